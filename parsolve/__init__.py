@@ -1,0 +1,59 @@
+"""Distributed solvers: the rows stay where they are, and only small sums travel."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+# Each name is imported on first use, so that `import parsolve` loads neither NumPy nor Numba.
+_HOMES = {
+    "BackendError": "errors",
+    "Ball": "feasibility",
+    "Convex": "feasibility",
+    "Hull": "hull",
+    "InputError": "errors",
+    "Linear": "feasibility",
+    "NearestHullClassifier": "hull.classifier",
+    "Projection": "feasibility",
+    "Quadratic": "feasibility",
+    "Status": "run",
+    "TotalVariation": "feasibility",
+    "feasible_point": "feasibility",
+    "fit_mixture": "mixture",
+    "least_squares": "lsq",
+    "local_rows": "data",
+    "minimize": "barrier",
+    "read_lp": "feasibility",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'parsolve' has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f"parsolve.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+if TYPE_CHECKING:
+    from parsolve.barrier import minimize as minimize
+    from parsolve.data import local_rows as local_rows
+    from parsolve.errors import BackendError as BackendError
+    from parsolve.errors import InputError as InputError
+    from parsolve.feasibility import Ball as Ball
+    from parsolve.feasibility import Convex as Convex
+    from parsolve.feasibility import Linear as Linear
+    from parsolve.feasibility import Projection as Projection
+    from parsolve.feasibility import Quadratic as Quadratic
+    from parsolve.feasibility import TotalVariation as TotalVariation
+    from parsolve.feasibility import feasible_point as feasible_point
+    from parsolve.feasibility import read_lp as read_lp
+    from parsolve.hull import Hull as Hull
+    from parsolve.hull.classifier import NearestHullClassifier as NearestHullClassifier
+    from parsolve.lsq import least_squares as least_squares
+    from parsolve.mixture import fit_mixture as fit_mixture
+    from parsolve.run import Status as Status

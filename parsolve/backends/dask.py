@@ -1,0 +1,273 @@
+"""Dask workers: shards stay in actors, the client runs the method, and lost shards are built again."""
+
+from __future__ import annotations
+
+import asyncio
+import copy
+import time
+import uuid
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
+from contextlib import ExitStack, suppress
+from itertools import accumulate, count, pairwise
+from typing import Any, Self, TypeVar
+
+import cloudpickle
+from distributed import Client, futures_of
+from distributed.actor import ProxyRPC
+
+from parsolve.backends import dask_host
+from parsolve.backends.dask_cluster import connect_client, patience, start_client
+from parsolve.backends.dask_host import Address, Delivered, Host, WorkerLost, deliver, in_order, send
+from parsolve.backends.shard import Arrays, Call, Group, Recipe, Stub
+from parsolve.backends.team import Shards, Team
+from parsolve.data.rows import DaskRows, Rows
+from parsolve.errors import BackendError, InputError
+
+T = TypeVar("T")
+
+_POLL = 1.0  # seconds without an answer before the scheduler is asked who is still alive
+_ATTEMPTS = 6  # a shard that takes its worker down this often will do so for ever
+
+
+class DaskTeam(Team):
+    name = "dask"
+
+    def __init__(self, client: Client, owned: ExitStack | None = None) -> None:
+        super().__init__()
+        if client.asynchronous or client.status != "running":
+            raise InputError("backend must be a running, synchronous Dask Client")
+        self.client, self._owned = client, owned or ExitStack()
+        self.hosts: dict[str, Address] = {}
+        self.threads: dict[str, int] = {}
+        self.handles = count()
+        self._actors: dict[str, Any] = {}
+        self._lost: set[str] = set()
+        self._direct: bool | None = False if client.direct_to_workers is False else None
+        self.surviving(lambda: None)
+        self.size = len(self.hosts)
+
+    @classmethod
+    def start(cls, workers: int | None, scheduler: str | None = None) -> Self:
+        """A team with a client of its own: on `scheduler`, or else on a new loopback cluster."""
+        with ExitStack() as stack:
+            client = connect_client(scheduler, stack) if scheduler else start_client(workers, stack)
+            team = cls(client)
+            team._owned = stack.pop_all()
+        return team
+
+    def connect(self, worker: str) -> Any:
+        return self.client.rpc(worker) if self._direct else ProxyRPC(self.client.scheduler, worker)
+
+    def complete(self, calls: Sequence[Any], workers: Collection[str]) -> list[Any]:
+        """Run the coroutines `calls` to their end, however long that takes, as long as `workers` live."""
+        future = asyncio.run_coroutine_threadsafe(in_order(calls), self.client.loop.asyncio_loop)
+        try:
+            while True:
+                with suppress(TimeoutError):
+                    future.exception(_POLL)
+                    break
+                self._require_alive(workers)
+            return future.result()
+        finally:
+            future.cancel()
+
+    def finish_tasks(self, futures: Sequence[Any], workers: Collection[str]) -> None:
+        """Wait for tasks that are pinned to `workers`. Dask would wait for a dead one for ever."""
+        checked = time.monotonic()
+        while not all(future.done() for future in futures):  # `distributed.wait` needs a default client
+            time.sleep(0.002)
+            if time.monotonic() > checked + _POLL:
+                self._require_alive(workers)
+                checked = time.monotonic()
+        for future in futures:
+            if future.status != "finished":
+                self._require_alive(workers)
+                future.result()
+
+    def surviving(self, action: Callable[[], T]) -> T:
+        """Repeat `action` with the workers that are left, until none is lost on the way."""
+        for _ in range(_ATTEMPTS):
+            try:
+                if not self.hosts:
+                    self.hire()
+                return action()
+            except WorkerLost as lost:
+                self._lost.update(lost.args)
+                for worker in lost.args:
+                    self.hosts.pop(worker, None)
+                    self._actors.pop(worker, None)
+        raise BackendError(
+            f"Dask workers died {_ATTEMPTS} times in one pass; they may be short of memory (see their logs)"
+        )
+
+    def hire(self) -> None:
+        """Put a host on every worker that lacks one, waiting for a worker if there is none."""
+        deadline = time.monotonic() + patience()
+        while not (alive := {w: n for w, n in self._alive().items() if w not in self._lost}):
+            if time.monotonic() > deadline:
+                raise BackendError(
+                    f"the Dask cluster has had no workers for {patience():g} s. Start some and run again; "
+                    "PARSOLVE_DASK_TIMEOUT sets the wait"
+                )
+            time.sleep(0.1)
+        self.threads.update(alive)
+        new = sorted(alive.keys() - self.hosts.keys())
+        actors = [self.client.submit(Host, actor=True, workers=[worker], pure=False) for worker in new]
+        self.finish_tasks(actors, new)
+        for worker, actor in zip(new, actors, strict=True):
+            self._actors[worker], self.hosts[worker] = actor, Address(worker, actor.key)
+        if self._direct is None:
+            self._direct = self._reaches(new[0])
+
+    def _reaches(self, worker: str) -> bool:
+        """Whether the client can call workers itself. From behind a firewall, the scheduler relays."""
+        with suppress(OSError):
+            return bool(self.client.sync(self.client.rpc(worker).identity, callback_timeout=5))
+        return False
+
+    def _alive(self) -> dict[str, int]:
+        try:
+            return self.client.nthreads(callback_timeout=patience())
+        except (OSError, RuntimeError, AttributeError) as error:  # the last two: the client has shut down
+            raise BackendError(f"the Dask scheduler no longer answers: {error}") from None
+
+    def _require_alive(self, workers: Collection[str]) -> None:
+        if gone := set(workers) - self._alive().keys():
+            raise WorkerLost(*gone)
+
+    def map(self, function: Callable[[Any], Arrays], items: Sequence[Any]) -> list[Arrays]:
+        def share() -> list[Arrays]:
+            hosts = list(self.hosts.values())[: len(items)]
+            n = len(hosts)
+            calls = [send(self.connect, h, "apply", function, items[i::n]) for i, h in enumerate(hosts)]
+            answers = self.complete(calls, self.hosts)
+            return [answers[i % n][i // n] for i in range(len(items))]
+
+        return self.surviving(share)
+
+    def _place(self, groups: Sequence[Group], work: int) -> Shards:
+        groups = [self._persisted(group) for group in groups]
+        self.surviving(self.hire)
+        self.size = len(self.hosts)
+        self.seats = [worker for worker in self.hosts for _ in range(self.threads[worker])]
+        return DaskShards(self, groups)
+
+    def _persisted(self, group: Group) -> Group:
+        """`group` with its Dask arrays computed on the workers, in the row chunks of the largest."""
+        if not (arrays := [source for source in group.sources if isinstance(source, DaskRows)]):
+            return group
+        chunks = max(arrays, key=lambda source: source.entries).array.chunks[0]
+        args = [copy.copy(arg) if isinstance(arg, DaskRows) else arg for arg in group.args]
+        for arg in args:
+            if isinstance(arg, DaskRows):
+                arg.array = self.client.persist(arg.array.rechunk({0: chunks}))
+                self.surviving(lambda array=arg.array: self.finish_tasks(futures_of(array), ()))  # type: ignore[misc]
+        return Group(group.build, *args, keep_dtype=group.keep_dtype)
+
+    def _ranges(self, group: Group, count: int) -> list[tuple[int, int, int]]:
+        arrays = [source for source in group.sources if isinstance(source, DaskRows)]
+        if not arrays:
+            return super()._ranges(group, count)
+        chunks = _chunks(max(arrays, key=lambda source: source.entries))
+        holders, load, ranges = self.client.who_has(list(chunks.values())), [0] * count, []
+        for (start, stop), chunk in chunks.items():
+            near = [seat for seat in range(count) if self.seats[seat] in holders.get(chunk.key, ())]
+            seat = min(near or range(count), key=load.__getitem__)
+            load[seat] += stop - start
+            ranges.append((seat, start, stop))
+        return ranges
+
+    def _shut_down(self) -> None:
+        self.hosts.clear()
+        self._actors.clear()
+        self._owned.close()
+
+
+class DaskShards(Shards):
+    team: DaskTeam
+
+    def __init__(self, team: DaskTeam, groups: Sequence[Group]) -> None:
+        plan = team._plan(groups, len(team.seats))
+        super().__init__(team, groups, plan)
+        self._groups, self._handle, self._serials = groups, next(team.handles), count()
+        self._plan = {shard: recipes for shard, recipes in enumerate(plan) if recipes}
+        self._homes = {shard: team.seats[shard] for shard in self._plan}
+        self._installed: set[int] = set()
+        self._journal: list[bytes] = []
+        try:
+            team.surviving(self._install)
+        except BaseException:
+            self.close()
+            raise
+
+    def _ask(self, call: Call) -> Any:
+        team, serial = self.team, next(self._serials)
+
+        def ask() -> Any:
+            self._install()
+            workers = dict.fromkeys(self._homes.values())
+            hosts = [team.hosts[worker] for worker in workers]
+            calls = dask_host.ask_branches(team.connect, hosts, dask_host.FAN_OUT, self._handle, serial, call)
+            return call.join(team.complete(calls, workers))
+
+        answer = team.surviving(ask)
+        if call.changes:
+            self._journal.append(cloudpickle.dumps(call))
+        return answer
+
+    def _install(self) -> None:
+        """Build the shards that no living worker holds."""
+        team = self.team
+        if orphans := [shard for shard, worker in self._homes.items() if worker not in team.hosts]:
+            team.hire()
+            for shard in orphans:
+                load = Counter(self._homes.values())
+                self._homes[shard] = min(team.hosts, key=lambda w: load[w] / team.threads[w])
+                self._installed.discard(shard)
+        waiting = sorted(self._plan.keys() - self._installed)
+        for first in range(0, len(waiting), dask_host.FAN_OUT):  # a few at a time bounds the client's memory
+            batch = waiting[first : first + dask_host.FAN_OUT]
+            orders = {shard: [self._order(shard, recipe) for recipe in self._plan[shard]] for shard in batch}
+            calls = [
+                send(team.connect, self._host(s), "install", self._handle, s, orders[s], self._journal)
+                for s in batch
+            ]
+            team.complete(calls, [self._homes[shard] for shard in batch])
+            self._installed.update(batch)
+
+    def _host(self, shard: int) -> Address:
+        return self.team.hosts[self._homes[shard]]
+
+    def _order(self, shard: int, recipe: Recipe) -> tuple[Group, Recipe, list[Any]]:
+        """What the worker needs to build one part: none of the other parts' rows."""
+        group = self._groups[recipe.group]
+        args = (Stub(arg) if isinstance(arg, Rows) else arg for arg in group.args)
+        blocks = [self._block(source, recipe, self._host(shard)) for source in group.sources]
+        return Group(group.build, *args, keep_dtype=group.keep_dtype), recipe, blocks
+
+    def _block(self, source: Rows, recipe: Recipe, host: Address) -> Any:
+        team = self.team
+        if isinstance(source, DaskRows):
+            ticket, chunk = uuid.uuid4().hex, _chunks(source)[recipe.start, recipe.stop]
+            task = team.client.submit(deliver, host.key.encode(), ticket, chunk, workers=[host.worker])
+            team.finish_tasks([task], [host.worker])
+            return Delivered(ticket)
+        if source.lazy and team.complete([send(team.connect, host, "sees", [source])], [host.worker])[0]:
+            return source
+        return source.read(recipe.start, recipe.stop)
+
+    def close(self) -> None:
+        team = self.team
+        hosts = [team.hosts[worker] for worker in set(self._homes.values()) if worker in team.hosts]
+        self._groups, self._journal, self._homes = [], [], {}
+        if hosts and team.client.status == "running":
+            with suppress(WorkerLost, BackendError):
+                calls = [send(team.connect, host, "release", self._handle) for host in hosts]
+                team.complete(calls, [host.worker for host in hosts])
+
+
+def _chunks(source: DaskRows) -> dict[tuple[int, int], Any]:
+    """The future of each chunk of a persisted array, by its range of rows."""
+    futures = sorted(futures_of(source.array), key=lambda future: future.key[1])
+    return dict(zip(pairwise(accumulate(source.array.chunks[0], initial=0)), futures, strict=True))

@@ -1,0 +1,254 @@
+"""MPI ranks: each keeps its own rows, and all run the method in step."""
+
+from __future__ import annotations
+
+import pickle
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from parsolve.backends import launcher
+from parsolve.backends.fields import Layout, Max
+from parsolve.backends.mpi_messages import MPI, allgather_arrays, allreduce, pkl5
+from parsolve.backends.shard import Arrays, Call, Group, Part, Stub
+from parsolve.backends.team import Plan, Shards, Team
+from parsolve.backends.threads import blas_threads, usable_cores
+from parsolve.data.blocks import dense
+from parsolve.data.rows import ArrayRows, Block, LocalPart, Rows, as_rows, is_file
+from parsolve.errors import BackendError, InputError
+
+T = TypeVar("T")
+
+_ALARM_BITS = 1 << np.arange(4)
+_HEADER = Max(3 + len(_ALARM_BITS))  # failed; a tag of the call and minus that tag; the alarm bits
+
+
+class RankRows(Stub):
+    """Rows that are spread over the ranks already."""
+
+    def __init__(self, mine: Rows, parts: Sequence[Stub]) -> None:
+        filled = [part for part in parts if len(part)] or parts
+        if any((part.shape[1:], part.sparse) != (filled[0].shape[1:], filled[0].sparse) for part in filled):
+            found = ", ".join(f"{'sparse' if part.sparse else 'dense'} {part.shape}" for part in parts)
+            raise InputError(f"the ranks' parts of {mine.name} must have the same columns and kind: {found}")
+        super().__init__(filled[0])
+        self.mine, self.columns = mine, filled[0].columns
+        self.edges = np.cumsum([0, *map(len, parts)])
+        self.shape = (int(self.edges[-1]), *self.shape[1:])
+        self.dtype = np.result_type(*(part.dtype for part in filled))
+        self._entries = sum(part.entries for part in parts)
+
+    def read(self, start: int, stop: int) -> Block:
+        return self.mine.read(0, len(self.mine))
+
+
+class RootRows(Stub):
+    """A file that had to be parsed whole. The root holds it, and deals out its rows."""
+
+    held: Rows
+
+    def __init__(self, rows: Rows) -> None:
+        super().__init__(rows)
+        self.columns, self.labels, self.ids = rows.columns, rows.labels, rows.ids
+
+
+class MpiTeam(Team):
+    name = "mpi"
+
+    def __init__(self, comm: Any = None) -> None:
+        super().__init__()
+        tasks, world = launcher.launched_tasks(), MPI.COMM_WORLD.size
+        if tasks not in (None, world):
+            error = InputError(
+                f"the launcher started {tasks} tasks, but MPI sees {world}: the launcher and the MPI library "
+                "do not match. Use the library's own mpirun, or srun --mpi=pmi2 or pmix (see srun "
+                "--mpi=list); `parsolve doctor` shows the library in use"
+            )
+            launcher.mark_agreed(error)
+            raise error
+        launcher.abort_on_uncaught_errors()
+        self.comm = pkl5.Intracomm(MPI.COMM_WORLD if comm is None else comm)
+        self.size, self.is_root = self.comm.size, self.comm.rank == 0
+        hosts = self.everyone(MPI.Get_processor_name())
+        # One count for all ranks, since BLAS may round differently with another.
+        self.threads = max(1, min(self.everyone(usable_cores() // hosts.count(hosts[self.comm.rank]))))
+        self._heard: int | None = None
+
+    def rows(self, value: Any, name: str, ndim: int | None = 2) -> Rows:
+        kinds = self.everyone((isinstance(value, LocalPart), is_file(value)))
+        if len(set(kinds)) > 1:
+            raise InputError(f"{name} must be of one kind on all ranks: an array, a path or local_rows")
+        if is_file(value):
+            return self._open(value, name, ndim)
+        with self.together():
+            rows = as_rows(value, name, ndim)
+        if isinstance(value, LocalPart):
+            stub = Stub(rows)
+            stub.columns = rows.columns
+            return RankRows(rows, self.everyone(stub))
+        if len(set(self.everyone(_sample(rows)))) > 1:
+            raise InputError(
+                f"{name} differs between the ranks. Give every rank the same whole array (seed any random "
+                "numbers), or mark each rank's own rows with parsolve.local_rows"
+            )
+        return rows
+
+    def _open(self, path: Any, name: str, ndim: int | None) -> Rows:
+        if len(set(self.everyone(path))) > 1:
+            raise InputError(f"{name} is another path on each rank; mark it with parsolve.local_rows")
+        opened: list[Rows] = []
+
+        def describe() -> Rows:
+            opened.append(as_rows(path, name, ndim))
+            return opened[0] if opened[0].lazy else RootRows(opened[0])
+
+        rows = self.once(describe)
+        if isinstance(rows, RootRows) and opened:
+            rows.held = opened[0]
+        with self.together():
+            if not rows.visible():
+                raise InputError(
+                    f"rank {self.comm.rank} on {MPI.Get_processor_name()} cannot see {rows.name}; "
+                    "put it on a file system that all nodes share"
+                )
+        return rows
+
+    def map(self, function: Callable[[Any], Arrays], items: Sequence[Any]) -> list[Arrays]:
+        with self.together():
+            mine = [(i, function(items[i])) for i in range(self.comm.rank, len(items), self.size)]
+        results = dict(allgather_arrays(self.comm, mine))
+        return [results[i] for i in range(len(items))]
+
+    def once(self, function: Callable[[], T]) -> T:
+        with self.together():
+            value = function() if self.is_root else None
+        received = self.comm.bcast(value)
+        return value if self.is_root else received  # type: ignore[return-value]
+
+    def everyone(self, value: T) -> list[T]:
+        return self.comm.allgather(value)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        failure = None
+        try:
+            yield
+        except Exception as error:
+            failure = error
+        self.exchange(Layout([]), np.empty(0), failure)
+
+    def alarms(self, *, fresh: bool = False) -> int:
+        if fresh or self._heard is None:
+            self.exchange(Layout([]), np.empty(0), None)
+        heard, self._heard = self._heard, None
+        return heard or 0
+
+    def exchange(self, layout: Layout, mine: np.ndarray, failure: Exception | None, tag: int = 0) -> Any:
+        """One Allreduce of `mine`, which also carries the alarms and the news of any rank's failure."""
+        buffer = np.concatenate((mine, (failure is not None, tag, -tag), (self.alarm() & _ALARM_BITS) > 0))
+        allreduce(self.comm, Layout([*layout.fields, _HEADER]), buffer)
+        failed, most, minus_least = buffer[layout.size : layout.size + 3]
+        if most != -minus_least:
+            raise BackendError("the ranks fell out of step: all must make the same calls, on like processors")
+        if failed:
+            raise self._first_failure(failure)
+        self._heard = int(buffer[layout.size + 3 :] @ _ALARM_BITS)
+        return buffer[: layout.size]
+
+    def _first_failure(self, mine: Exception | None) -> Exception:
+        rank, error = next((r, e) for r, e in enumerate(self.everyone(_portable(mine))) if e is not None)
+        if mine is not None and rank == self.comm.rank:
+            error = mine
+        elif not isinstance(error, InputError):
+            error.add_note(f"(raised on rank {rank})")
+        launcher.mark_agreed(error)
+        return error
+
+    def thread_cap(self) -> AbstractContextManager[None]:
+        return blas_threads(self.threads)
+
+    def _place(self, groups: Sequence[Group], work: int) -> Shards:
+        return MpiShards(self, groups, self._plan(groups, self.size))
+
+    def _cuts(self, group: Group, count: int) -> np.ndarray:
+        if spread := [source for source in group.sources if isinstance(source, RankRows)]:
+            if any(not np.array_equal(source.edges, spread[0].edges) for source in spread):
+                names = " and ".join(source.name for source in spread)
+                raise InputError(f"on each rank, the local rows of {names} must be equally many")
+            return spread[0].edges
+        largest = max(group.sources, key=lambda source: source.entries)
+        return self.once(lambda: (largest.held if isinstance(largest, RootRows) else largest).cuts(count))
+
+    def __exit__(self, *exception: object) -> None:
+        # Outside `together`, bad input is judged from replicated values, so every rank has found it.
+        if isinstance(exception[1], InputError):
+            launcher.mark_agreed(exception[1])
+        self.close()
+
+    def _shut_down(self) -> None:
+        """The communicator is the caller's."""
+
+
+class MpiShards(Shards):
+    team: MpiTeam
+
+    def __init__(self, team: MpiTeam, groups: Sequence[Group], plan: Plan) -> None:
+        super().__init__(team, groups, plan)
+        dealt = {
+            (g, id(source)): self._deal(source, g, plan)
+            for g, group in enumerate(groups)
+            for source in group.sources
+            if isinstance(source, RootRows)
+        }
+        self._parts = []
+        with team.together():
+            for recipe in plan[team.comm.rank]:
+                group = groups[recipe.group]
+                blocks = (
+                    dealt[recipe.group, id(source)]
+                    if isinstance(source, RootRows)
+                    else source.read(recipe.start, recipe.stop)
+                    for source in group.sources
+                )
+                self._parts.append(Part.build(group, recipe, blocks))
+
+    def _deal(self, source: RootRows, group: int, plan: Plan) -> Block:
+        if not self.team.is_root:
+            return self.team.comm.scatter(None)
+        ranges = (next(((r.start, r.stop) for r in shard if r.group == group), (0, 0)) for shard in plan)
+        return self.team.comm.scatter([source.held.read(*rows) for rows in ranges])
+
+    def _ask(self, call: Call) -> Any:
+        if call.layout is None:
+            with self.team.together():
+                mine = call.run(self._parts)
+            return allgather_arrays(self.team.comm, mine)
+        failure = None
+        try:
+            mine = call.run(self._parts)
+        except Exception as error:
+            failure, mine = error, call.run([])
+        tag = zlib.crc32(getattr(call.function, "__name__", "").encode())
+        return self.team.exchange(call.layout, mine, failure, tag)
+
+    def close(self) -> None:
+        self.__dict__.pop("_parts", None)
+
+
+def _sample(rows: Rows) -> tuple[Any, ...]:
+    """The shape and a few rows' checksums: enough to notice arrays that were made apart on each rank."""
+    picks = np.unique(np.linspace(0, len(rows) - 1, min(len(rows), 8), dtype=np.int64))
+    if not isinstance(rows, ArrayRows):
+        picks = picks[:0]
+    return (rows.shape, *(zlib.crc32(dense(rows.read(i, i + 1)).tobytes()) for i in picks))
+
+
+def _portable(error: Exception | None) -> Exception | None:
+    """`error`, or its text if it would not survive the trip to another rank."""
+    try:
+        return pickle.loads(pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")

@@ -1,0 +1,59 @@
+"""The options that the solving commands share."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from parsolve.data import File
+
+_SHARED = {
+    "--method": {"metavar": "NAME", "help": "The method (see above for the names)."},
+    "--tol": {"type": float, "help": "The tolerance."},
+    "--max-iter": {"type": int, "help": "Stop after this many iterations."},
+    "--time-limit": {"type": float, "metavar": "SECONDS", "help": "Stop after this long, reading included."},
+    "--checkpoint": {"metavar": "FILE", "help": "Save the state here, and resume from it if it exists."},
+    "--checkpoint-every": {"type": float, "metavar": "SECONDS", "help": "Time between saves.  [default: 60]"},
+    "--backend": {
+        "type": click.Choice(["auto", "local", "mpi", "dask"]),
+        "default": "auto",
+        "help": "auto: MPI under a launcher, Dask with --scheduler, and otherwise threads.",
+    },
+    "--workers": {"type": int, "help": "Threads or Dask workers to start.  [default: one per core]"},
+    "--scheduler": {"metavar": "ADDRESS|FILE", "help": "Use this running Dask scheduler."},
+    "--out": {"metavar": "FILE.npz|FILE.csv", "help": "Write the result; `parsolve verify` checks an .npz."},
+    "--plot": {"metavar": "FILE.png", "help": "Draw the result."},
+    "--json": {"is_flag": True, "help": "Print the result as one JSON object."},
+    "--progress/--no-progress": {"default": None, "help": "Show progress.  [default: on a terminal]"},
+}
+
+
+def solving(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the shared options to `command`, and hand it a `Job` that holds them as its first argument."""
+
+    @functools.wraps(command)
+    def with_job(**given: Any) -> None:
+        from parsolve.cli.job import Job
+
+        names = (flag.partition("/")[0].removeprefix("--").replace("-", "_") for flag in _SHARED)
+        with Job(**{name: given.pop(name) for name in names}) as job:
+            command(job, **given)
+        raise SystemExit(job.exit_code)
+
+    for flag, details in reversed(_SHARED.items()):
+        with_job = click.option(flag, **details)(with_job)  # type: ignore[arg-type, assignment]
+    return with_job
+
+
+def number_or_file(text: str | None) -> float | File | None:
+    """The value of an option that takes a number or the path of a vector."""
+    from parsolve.data import File
+
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return File(str(text))

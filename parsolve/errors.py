@@ -1,0 +1,37 @@
+"""The errors that parsolve raises on purpose, and the checks of plain arguments that raise them."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+
+
+class InputError(ValueError):
+    """Bad input. The message names the argument or file, the row and the cure."""
+
+
+class BackendError(RuntimeError):
+    """The ranks or workers failed; nothing is known to be wrong with the input."""
+
+
+def positive(value: object, name: str, *, or_zero: bool = False, or_inf: bool = False) -> float:
+    """`value` as a float, if it is a positive finite number."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        if (number > 0 or (or_zero and number == 0)) and (or_inf or math.isfinite(number)):
+            return number
+    raise InputError(f"{name} must be {'zero or ' if or_zero else ''}a positive number, not {value!r}")
+
+
+def whole_number(value: object, name: str, least: int = 0) -> int:
+    """`value` as an int, if it is a whole number (1e6 is one) of at least `least`."""
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if whole and not isinstance(value, bool) and (number := int(value)) >= least:  # type: ignore[call-overload]
+        return number
+    raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+
+
+def one_of(value: object, name: str, choices: Collection[str]) -> str:
+    """`value`, if it is one of `choices`."""
+    if isinstance(value, str) and value in choices:
+        return value
+    raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")

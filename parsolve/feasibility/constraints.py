@@ -1,0 +1,70 @@
+"""The kinds of constraint. They only hold what they are given: a solve checks it, on all ranks together."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """lower ≤ A @ x ≤ upper.
+
+    `A` is an array, sparse matrix, data frame, Dask array, path or `LinearOperator`. Each side is None, a
+    number or one number per row, and may be infinite; equal sides make an equation. `names` label the rows
+    in reports. `row_norms` is for an operator: without it, the norms are estimated.
+    """
+
+    A: Any
+    lower: Any = None
+    upper: Any = None
+    _: KW_ONLY
+    names: Sequence[str] | None = None
+    row_norms: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Convex:
+    """g(x) ≤ 0 for a vector of convex functions. `jac(x)` has their (sub)gradients as rows, dense or sparse.
+
+    With `data` (an array, or a tuple of arrays with equally many rows), the functions are called as
+    `g(x, *rows)` on each shard's rows and give one value per row. `hess(x, v, *rows)` is Σ vᵢ·∇²gᵢ(x), as in
+    SciPy; only `minimize` uses it.
+    """
+
+    g: Callable[..., Any]
+    jac: Callable[..., Any]
+    _: KW_ONLY
+    hess: Callable[..., Any] | None = None
+    data: Any = None
+
+
+@dataclass(frozen=True, eq=False)
+class Ball:
+    """‖x − center‖ ≤ radius. A matrix of centres, with one radius or one for each, gives a ball per row."""
+
+    center: Any
+    radius: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic:
+    """½·xᵀQx + c·x ≤ upper, for a positive semidefinite `Q`, dense or sparse."""
+
+    Q: Any
+    c: Any = 0.0
+    upper: float = 0.0
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """x lies in a closed convex set, given by `project(x)`, its point nearest to x.
+
+    It counts as one row, whose violation is the distance to the set.
+    """
+
+    project: Callable[..., Any]
+
+
+Constraint = Linear | Convex | Ball | Quadratic | Projection

@@ -1,0 +1,202 @@
+"""From the constraints that a user gives to checked blocks whose rows can be sharded.
+
+Every constraint becomes an `OpenLinear` or an `OpenSmooth`. `minimize` takes them from here too.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from parsolve.backends import Team
+from parsolve.data.blocks import dense, require_finite, vector
+from parsolve.data.rows import Block, LocalPart, Rows, is_file
+from parsolve.errors import InputError
+from parsolve.feasibility import functions
+from parsolve.feasibility.constraints import Ball, Convex, Linear, Projection, Quadratic
+
+
+@dataclass(frozen=True)
+class OpenLinear:
+    """`A` is `Rows` or a `LinearOperator`; each side is `Rows` or a float. See `checked_sides`."""
+
+    name: str
+    A: Any
+    lower: Rows | float
+    upper: Rows | float
+    names: Sequence[str] | None = None
+    row_norms: Rows | None = None
+
+    @property
+    def unknowns(self) -> int:
+        return self.A.shape[1]
+
+
+@dataclass(frozen=True)
+class OpenSmooth:
+    """g(x, *rows) ≤ 0, with the rows of `data` kept in their own type. See `values` and `gradients`."""
+
+    name: str
+    g: Callable[..., Any]
+    jac: Callable[..., Any]
+    hess: Callable[..., Any] | None = None
+    data: tuple[Rows, ...] = ()
+    unknowns: int | None = None
+    convex: bool = True
+    """Whether a linearization is sure to be a valid cut, as a proof of infeasibility needs."""
+    exact: bool = False
+    """Whether g is a distance, so that a subgradient step is the exact projection."""
+
+
+def open_constraints(team: Team, constraints: Any) -> list[OpenLinear | OpenSmooth]:
+    """One constraint or a list of them, ours or SciPy's. Collective."""
+    several = isinstance(constraints, list | tuple)
+    return [
+        _open(team, constraint, f"constraints[{i}]." if several and len(constraints) > 1 else "")
+        for i, constraint in enumerate(constraints if several else [constraints])
+    ]
+
+
+def count_unknowns(blocks: Sequence[OpenLinear | OpenSmooth], **others: Any) -> int:
+    """The number of unknowns that the blocks and the vectors `others` agree on."""
+    sizes = {block.name: block.unknowns for block in blocks if block.unknowns is not None}
+    for name, value in others.items():
+        if value is not None and (not isinstance(value, Real) or not sizes):
+            sizes[name] = len(vector(value, name))
+    if not sizes:
+        raise InputError("give x0: the constraints do not tell how many unknowns there are")
+    if len(set(sizes.values())) > 1:
+        found = ", ".join(f"{name} has {size}" for name, size in sizes.items())
+        raise InputError(f"the numbers of unknowns must agree, but {found}")
+    if not (size := next(iter(sizes.values()))):
+        raise InputError(f"{next(iter(sizes))} has no columns; there must be at least one unknown")
+    return size
+
+
+def checked_sides(name: str, start: int, count: int, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
+    """A part's sides as float64 vectors of length `count`. A number is spread without taking memory."""
+    lower, upper = (np.broadcast_to(np.asarray(side, dtype=np.float64), count) for side in (lower, upper))
+    if not (fine := (lower <= upper) & (lower < np.inf) & (upper > -np.inf)).all():
+        i = int(fine.argmin())
+        cure = (
+            "use ±inf for a missing side" if np.isnan([lower[i], upper[i]]).any() else "no value meets both"
+        )
+        raise InputError(
+            f"row {start + i} (counting from 0) of {name} has lower {lower[i]} and upper {upper[i]}; {cure}"
+        )
+    return lower, upper
+
+
+def values(block: OpenSmooth, x: np.ndarray, rows: Sequence[Block]) -> np.ndarray:
+    """g(x, *rows) as a float64 vector, with its shape checked. The function gets a copy of x."""
+    found = np.atleast_1d(np.asarray(block.g(x.copy(), *rows)))
+    if found.ndim != 1 or found.dtype.kind not in "iuf" or (rows and len(found) != rows[0].shape[0]):
+        wanted = (
+            f"one real number for each of the {rows[0].shape[0]} rows it got" if rows else "a real vector"
+        )
+        raise InputError(f"{block.name} must return {wanted}, not {found.dtype} of shape {found.shape}")
+    return found.astype(np.float64)
+
+
+def gradients(block: OpenSmooth, x: np.ndarray, rows: Sequence[Block], count: int) -> Block:
+    """jac(x, *rows) as a float64 array or CSR array of shape (count, len(x))."""
+    found = block.jac(x.copy(), *rows)
+    found = sp.csr_array(found) if sp.issparse(found) else np.asarray(found)
+    if found.ndim < 2 and 1 in (count, len(x)) and np.prod(found.shape) == count * len(x):
+        found = found.reshape(count, len(x))
+    if found.shape != (count, len(x)) or found.dtype.kind not in "iuf":
+        raise InputError(
+            f"the jac of {block.name} must return real numbers of shape {(count, len(x))}, one gradient per "
+            f"row, not {found.dtype} of shape {found.shape}"
+        )
+    return found.astype(np.float64, copy=False)
+
+
+def _open(team: Team, given: Any, prefix: str) -> OpenLinear | OpenSmooth:
+    match given:
+        case Linear():
+            return _open_linear(team, given, prefix)
+        case Convex():
+            _require_functions(prefix, g=given.g, jac=given.jac, hess=given.hess or given.g)
+            return OpenSmooth(
+                f"{prefix}g", given.g, given.jac, given.hess, team.data(given.data, f"{prefix}data")
+            )
+        case Ball():
+            return _open_balls(team, given, prefix)
+        case Quadratic():
+            return _open_quadratic(team, given, prefix)
+        case Projection():
+            _require_functions(prefix, project=given.project)
+            distance = functions.Distance(given.project, f"{prefix}project")
+            return OpenSmooth(distance.name, distance.value, distance.gradient, exact=True)
+    if all(hasattr(given, name) for name in ("A", "lb", "ub")):  # SciPy's LinearConstraint
+        return _open_linear(team, Linear(given.A, given.lb, given.ub), prefix)
+    if all(hasattr(given, name) for name in ("fun", "lb", "ub")):  # its NonlinearConstraint: maybe not convex
+        sides = functions.Sides(given, f"{prefix}fun")
+        hess = sides.hessian if callable(given.hess) else None
+        return OpenSmooth(sides.name, sides.value, sides.gradient, hess, convex=False)
+    raise InputError(
+        f"{prefix.rstrip('.') or 'constraints'} must be Linear, Convex, Ball, Quadratic, Projection or one of "
+        f"SciPy's constraints, not {type(given).__name__}; write a matrix as Linear(A, lower, upper)"
+    )
+
+
+def _require_functions(prefix: str, **given: Any) -> None:
+    for name, function in given.items():
+        if not callable(function):
+            raise InputError(f"{prefix}{name} must be a function, not {function!r}")
+
+
+def _open_linear(team: Team, given: Linear, prefix: str) -> OpenLinear:
+    is_operator = hasattr(given.A, "matvec") and hasattr(given.A, "rmatvec")
+    A = given.A if is_operator else team.rows(given.A, f"{prefix}A")
+    name = f"{prefix}A" if is_operator else A.name
+    if given.names is not None and len(given.names) != A.shape[0]:
+        raise InputError(f"{prefix}names has {len(given.names)} entries but {name} has {A.shape[0]} rows")
+    if given.row_norms is not None and not is_operator:
+        raise InputError(f"{prefix}row_norms is for a LinearOperator; a matrix's norms are computed")
+    lower = team.numbers(-np.inf if given.lower is None else given.lower, f"{prefix}lower")
+    upper = team.numbers(np.inf if given.upper is None else given.upper, f"{prefix}upper")
+    norms = None if given.row_norms is None else team.whole(given.row_norms, f"{prefix}row_norms", ndim=1)
+    return OpenLinear(name, A, lower, upper, given.names, norms)
+
+
+def _open_balls(team: Team, given: Ball, prefix: str) -> OpenSmooth:
+    center = given.center
+    if not is_file(center) and not isinstance(center, LocalPart) and np.ndim(center) < 2:
+        center = vector(center, f"{prefix}center")[None]
+    centers, radii = team.rows(center, f"{prefix}center"), team.numbers(given.radius, f"{prefix}radius")
+    if not isinstance(radii, Rows):
+        radii = team.rows(np.broadcast_to(radii, len(centers)), f"{prefix}radius", ndim=1)
+    parts = functions.ball_value, functions.ball_gradient, functions.ball_hessian
+    return OpenSmooth(f"{prefix}Ball", *parts, (centers, radii), centers.shape[1], exact=True)
+
+
+def _open_quadratic(team: Team, given: Quadratic, prefix: str) -> OpenSmooth:
+    Q = team.whole(given.Q, f"{prefix}Q").array.astype(np.float64)
+    if Q.shape[0] != Q.shape[1]:
+        raise InputError(f"{prefix}Q must be square, but its shape is {Q.shape}")
+    require_finite(Q, f"{prefix}Q")
+    Q = (Q + Q.T) / 2
+    # Past a few thousand unknowns the test would cost more than the solve; then no proof rests on Q.
+    tested = Q.shape[0] <= 2000
+    if tested and not _semidefinite(dense(Q)):
+        raise InputError(f"{prefix}Q has a negative eigenvalue, so the constraint is not convex")
+    c, upper = vector(given.c, f"{prefix}c", Q.shape[0]), vector(given.upper, f"{prefix}upper", 1)[0]
+    parts = functions.quadratic_value, functions.quadratic_gradient, functions.quadratic_hessian
+    g, jac, hess = (partial(part, Q, c, upper) for part in parts)
+    return OpenSmooth(f"{prefix}Quadratic", g, jac, hess, unknowns=Q.shape[0], convex=tested)
+
+
+def _semidefinite(Q: np.ndarray) -> bool:
+    size = np.sqrt(np.abs(np.diag(Q)))
+    if Q[size == 0].any():
+        return False
+    size[size == 0] = 1
+    return bool(np.linalg.eigvalsh(Q / size / size[:, None]).min(initial=0) >= -1e-13 * len(Q))

@@ -1,0 +1,1 @@
+"""Generators of test problems: tomography, and the sets that the methods were published with."""

@@ -1,0 +1,37 @@
+"""Telling the user how a solve is going: the callback's record and the line on standard error."""
+
+import sys
+from collections.abc import Mapping
+from types import SimpleNamespace
+from typing import Any
+
+
+class Progress(SimpleNamespace):
+    """What a callback gets after each iteration. The solver adds its own figures, such as `x`."""
+
+    iteration: int
+    passes: int
+    seconds: float
+
+
+class ProgressLine:
+    """A live line on a terminal; a line every few seconds in a log."""
+
+    def __init__(self, iteration: int) -> None:
+        from tqdm import tqdm
+
+        self._bar = tqdm(
+            initial=iteration,
+            file=sys.stderr,
+            mininterval=0.1 if sys.stderr.isatty() else 5.0,
+            miniters=1,
+            bar_format="iteration {n} [{elapsed}]{postfix}" + ("" if sys.stderr.isatty() else "\n"),
+        )
+
+    def show(self, figures: Mapping[str, Any]) -> None:
+        numbers = {name: value for name, value in figures.items() if isinstance(value, int | float | str)}
+        self._bar.set_postfix(numbers, refresh=False)
+        self._bar.update()
+
+    def close(self) -> None:
+        self._bar.close()

@@ -1,0 +1,47 @@
+"""Signals that ask a solve to stop after its current iteration."""
+
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from types import FrameType
+from typing import Any
+
+_STOPPING = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)]
+_watching: list[int] | None = None
+
+
+@contextmanager
+def stop_requests() -> Iterator[list[int]]:
+    """Yield a list to which stopping signals are added. A second Ctrl-C raises `KeyboardInterrupt`.
+
+    Nested uses share one list. A handler of the program's own is still called, and an ignored signal stays
+    ignored. Only the main thread can watch signals; on another the list stays empty.
+    """
+    global _watching
+    if threading.current_thread() is not threading.main_thread():
+        yield []
+        return
+    if _watching is not None:
+        yield _watching
+        return
+    received: list[int] = []
+    before: dict[int, Any] = {number: signal.getsignal(number) for number in _STOPPING}
+
+    def note(number: int, frame: FrameType | None) -> None:
+        if number == signal.SIGINT and number in received:
+            raise KeyboardInterrupt
+        received.append(number)
+        if callable(before[number]) and before[number] is not signal.default_int_handler:
+            before[number](number, frame)
+
+    watched = [number for number in _STOPPING if before[number] is not signal.SIG_IGN]
+    for number in watched:
+        signal.signal(number, note)
+    _watching = received
+    try:
+        yield received
+    finally:
+        _watching = None
+        for number in watched:  # None: a handler from C, such as an MPI library's, which cannot be put back
+            signal.signal(number, signal.SIG_DFL if before[number] is None else before[number])

@@ -1,0 +1,50 @@
+import sys
+import warnings
+from contextlib import ExitStack
+
+import cloudpickle
+import pytest
+import support
+
+from parsolve.backends.dask_cluster import start_client
+from parsolve.cli import main
+
+
+@pytest.fixture(scope="session")
+def client():
+    """Two Dask worker processes on loopback. A test that kills workers starts a cluster of its own."""
+    with ExitStack() as stack:
+        yield start_client(2, stack)
+
+
+@pytest.fixture(params=["threads", "mpi", "dask"])
+def on_backend(request, tmp_path):
+    """`on_backend(f, *args)` is `f(*args, backend=...)` on three threads, on two ranks and on two workers.
+
+    `f` stands at the top level of its module and passes its keyword arguments on to the solves. Starting
+    ranks takes a second or two, so let one call cover many cases.
+    """
+
+    def call(function, *args):
+        if request.param == "threads":
+            return function(*args, backend="local", workers=3)
+        if request.param == "dask":
+            cloudpickle.register_pickle_by_value(sys.modules[function.__module__])
+            return function(*args, backend=request.getfixturevalue("client"))
+        return support.on_ranks(2, function, *args, folder=tmp_path)[0]
+
+    return call
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch):
+    """`cli(*args)` runs the command line in this process, and gives its exit code, output and errors."""
+
+    def call(*args):
+        monkeypatch.setattr(sys, "argv", ["parsolve", *map(str, args)])
+        monkeypatch.setattr(warnings, "formatwarning", warnings.formatwarning)
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return (stop.value.code, *capsys.readouterr())
+
+    return call
