@@ -25,6 +25,8 @@ class File:
     columns: tuple[str, ...] | None = None
     label: str | None = None
     id: str | None = None
+    label_optional: bool = False
+    """Whether the table may lack its label column, as a test set does."""
 
 
 @dataclass(frozen=True)
