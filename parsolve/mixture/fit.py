@@ -1,0 +1,150 @@
+"""`fit_mixture`: the front door, and the two stages as one method."""
+
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+
+from parsolve.data import ArrayRows, Rows
+from parsolve.errors import InputError, one_of, positive
+from parsolve.mixture.centres import WARM_STARTS, Centre, CuttingPlanes
+from parsolve.mixture.duals import Duals
+from parsolve.mixture.families import FAMILIES
+from parsolve.mixture.opening import Observations
+from parsolve.mixture.polish import Polish, Support
+from parsolve.mixture.sample import Sample
+from parsolve.run import Method, Options, Result, Run, Status
+
+METHODS = ("auto", "apcc", "thesis")
+_WORK = 50  # products per observation and pass, roughly
+_CUT_TOL = 1e-9
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Mixture(Result):
+    """A mixing distribution. Without a verdict it is the best one found, and `gap` still holds for it."""
+
+    atoms: np.ndarray
+    """The means that have weight, in increasing order."""
+    weights: np.ndarray
+    log_likelihood: float
+    """With all constants."""
+    gap: float
+    """No mixing distribution has a log-likelihood above `log_likelihood + gap`."""
+    posterior_means: np.ndarray
+    """One for each row of `values`."""
+    cuts: int
+    """How many cutting planes the oracle supplied."""
+
+
+def fit_mixture(
+    values: Any,
+    family: str = "normal",
+    scale: Any = 1.0,
+    counts: Any = None,
+    *,
+    method: str = "auto",
+    warm_start: str = "shrink",
+    tol: float = 1e-9,
+    **options: Unpack[Options],
+) -> Mixture:
+    """The maximum-likelihood distribution of the means behind `values`, with no grid and no assumed shape.
+
+    Each value is drawn from `family`, "normal" or "poisson", around a mean of its own. `scale` is the normal
+    standard deviation: a number, or one for each value. `counts` says how often each value occurred.
+
+    `method` "apcc" is Raupp's cutting planes on every observation, "thesis" is the same with the thesis's
+    settings, and "auto" runs "apcc" on a fine histogram. All end with Newton steps on the observations
+    themselves. `warm_start`, "shrink" or "gondzio", is how the dual recovers from a cut.
+
+    The status is "converged" once `gap` is at most `tol` times the number of observations.
+    """
+    with Run(**options) as run:
+        team = run.team
+        with team.together():
+            kind = FAMILIES[one_of(family, "family", FAMILIES)]
+            method, warm_start = (
+                one_of(method, "method", METHODS),
+                one_of(warm_start, "warm_start", WARM_STARTS),
+            )
+            tol = positive(tol, "tol")
+        rows = team.rows(values, "values", ndim=1)
+        if not len(rows):
+            raise InputError(f"{rows.name} is empty; give at least one observation")
+        scales = team.numbers(1.0 if scale is None else scale, "scale")
+        if not isinstance(scales, Rows):
+            positive(scales, "scale")
+        if family == "poisson" and scales != 1.0:
+            raise InputError("scale is for the normal family; leave it out for poisson")
+        repeats = 1.0 if counts is None else team.rows(counts, "counts", ndim=1)
+        names = (rows.name, getattr(scales, "name", "scale"), getattr(repeats, "name", "counts"))
+        shards = run.shard(Observations, kind, rows, scales, repeats, names, method == "auto", work=_WORK)
+        sample = cut_sample = Sample(shards, kind)
+        if method == "auto":
+            # The histogram's rounding depends on the layout, so the checkpoint is not tied to it.
+            bins = (ArrayRows(column, "bins") for column in sample.bins())
+            cut_sample = Sample(team.shard(_bins, kind, *bins, work=10), kind)
+        cutting = CuttingPlanes(cut_sample, max(tol, _CUT_TOL), method == "thesis", warm_start)
+        settings = {
+            "solver": "mixture",
+            "family": family,
+            "method": method,
+            "warm_start": warm_start,
+            "tol": tol,
+        }
+        settings["scale"] = None if isinstance(scales, Rows) else scales
+        with cut_sample.shards:
+            state = run.iterate(_Stages(cutting, Polish(sample, tol)), settings)
+            return _result(run, sample, state)
+
+
+def _bins(start: int, family: Any, *columns: np.ndarray) -> Duals:
+    return Duals(start, family, *columns)
+
+
+class _Stages(Method[Any]):
+    """Cutting planes while the state is a `Centre`, then the polish of a `Support`."""
+
+    def __init__(self, cutting: CuttingPlanes, polish: Polish) -> None:
+        self.cutting, self.polish = cutting, polish
+
+    def start(self) -> Centre:
+        return self.cutting.start()
+
+    def step(self, state: Centre | Support) -> Centre | Support:
+        if isinstance(state, Support):
+            return self.polish.step(state)
+        peaks = self.cutting.step(state)
+        return state if peaks is None else self.polish.start(state.points, state.masses, peaks, state.cuts)
+
+    def figures(self, state: Centre | Support) -> dict[str, Any]:
+        if isinstance(state, Support):
+            return {"stage": "polish", "cuts": state.cuts, "gap": state.gap}
+        return {"stage": "cuts", "cuts": state.cuts, "gap": state.bound}
+
+    def save(self, state: Centre | Support) -> dict[str, Any]:
+        return vars(state) | ({"duals": self.cutting.save()} if isinstance(state, Centre) else {})
+
+    def restore(self, saved: dict[str, Any]) -> Centre | Support:
+        if "duals" not in saved:
+            return Support(**saved)
+        self.cutting.restore(saved["duals"])
+        return Centre(**{name: value for name, value in saved.items() if name != "duals"})
+
+
+def _result(run: Run, sample: Sample, state: Centre | Support) -> Mixture:
+    if isinstance(state, Support):
+        atoms, weights = state.atoms[state.weights > 0], state.weights[state.weights > 0]
+    else:
+        atoms, weights = state.points, state.masses / state.masses.sum()
+    gap = state.gap if state.status == Status.CONVERGED else sample.certify(atoms, weights)[0]
+    means, values = sample.shards.collect(Observations.report, atoms, weights, is_pass=True)
+    return Mixture(
+        atoms=sample.family.means(atoms),
+        weights=weights,
+        log_likelihood=float(values.sum()),
+        gap=gap,
+        posterior_means=means,
+        cuts=state.cuts,
+        **run.outcome(state),
+    )

@@ -1,0 +1,70 @@
+"""The observations as the methods see them: sharded tables, and the few facts that every rank keeps."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from parsolve.backends import Min, Shards, Sum
+from parsolve.errors import InputError
+from parsolve.mixture.families import Family
+from parsolve.mixture.panels import NODES, Panels, Peaks
+from parsolve.mixture.table import Table, pooled
+
+_ROUNDING = 1e-12  # of G, relative: interpolation, the kernels' cut-off and summation together
+_LARGEST_BAND = 2**27  # entries
+
+
+class Sample:
+    """`shards` holds a `Table` in each part."""
+
+    def __init__(self, shards: Shards, family: Family) -> None:
+        self.shards, self.family = shards, family
+        totals = shards.reduce(_totals, into=(Sum(), Sum(), Min()), is_pass=False)
+        self.rows, self.n, self.least_count = map(float, totals)
+        if not self.n:
+            raise InputError("counts are all zero, so there is nothing to fit")
+        widths, self._lows, self._highs = shards.collect(Table.spans)
+        self.panels = Panels(widths, self._lows, self._highs)
+        self.panel_values = Sum(len(self.panels), NODES)
+
+    @cached_property
+    def grid(self) -> np.ndarray:
+        """Points that come within a scale of every observation."""
+        return np.unique(self.shards.collect(Table.grid)[0])
+
+    def bins(self) -> tuple[np.ndarray, ...]:
+        """The centres, scales and counts of a histogram that stands in for the observations."""
+        lefts, _, counts, offsets, variances = pooled(*self.shards.collect(Table.bins, is_pass=True))
+        return lefts + offsets / counts, np.sqrt(variances / counts), counts
+
+    def band_width(self, points: np.ndarray) -> int:
+        """The most of the sorted `points` that a tile can meet."""
+        met = np.searchsorted(points, self._highs, side="right") - np.searchsorted(points, self._lows)
+        if len(points) * (width := int(met.max(initial=1))) > _LARGEST_BAND:
+            raise InputError(
+                f"the smallest scales call for {len(points)} trial atoms and the largest tie {width} of them "
+                "together, which is too many; check the scales' units, or put a floor under the smallest"
+            )
+        return width
+
+    def newton_terms(self, atoms: np.ndarray, weights: np.ndarray) -> tuple[Any, ...]:
+        """Σ count·log z, and the sums and the band of `kernels.newton_terms`."""
+        k, width = len(atoms), self.band_width(atoms)
+        into = (Sum(), Sum(k, 4), Sum(2 * k, 2 * width))
+        return self.shards.reduce(Table.newton_terms, atoms, weights, width, into=into)
+
+    def certify(self, atoms: np.ndarray, weights: np.ndarray) -> tuple[float, Peaks | None]:
+        """A bound on how far any mixture's log-likelihood can exceed this one's, and the peaks of G behind it.
+
+        With y = count / z, Jensen's inequality gives the bound n·log(max G / n).
+        """
+        (values,) = self.shards.reduce(Table.gradient, self.panels, atoms, weights, into=(self.panel_values,))
+        if not np.isfinite(values).all():
+            return np.inf, None
+        peaks = self.panels.peaks(values)
+        return float(self.n * (max(0.0, np.log(peaks.heights.max() / self.n)) + _ROUNDING)), peaks
+
+
+def _totals(table: Table) -> tuple[float, ...]:
+    return len(table.counts), table.counts.sum(), table.counts.min(initial=np.inf)
