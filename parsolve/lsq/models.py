@@ -1,0 +1,201 @@
+"""The damped Gauss-Newton model of the cost around a point, and its minimizer on a face or in the box.
+
+With g = JᵀF, B = JᵀJ and the scale D of the unknowns, the model is g·d + ½d·Bd + ½λ‖Dd‖². The three kinds
+differ in what they know of B: its entries, a triangle with RᵀR = B, or only its products.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy.linalg import lapack
+
+from parsolve.lsq.objective import EPS, Objective, Point
+
+_WORST_GRAM = 1e11  # a condition number of B beyond which a step has few digits left
+
+
+class Model(ABC):
+    rounds: int
+    """How many faces one step may visit."""
+
+    def __init__(
+        self, objective: Objective, point: Point, scale: np.ndarray, damping: float, radius: float = np.inf
+    ) -> None:
+        self.objective, self.point, self.scale = objective, point, scale
+        self.damping, self.radius = damping, radius
+        self.limited = False
+        """Whether the radius cut the step short."""
+        self.doubtful = False
+        """Whether B was too ill-conditioned for this kind of model."""
+        # Without this floor, the gradient's rounding error would drive x along J's null space.
+        self.floor = 1e3 * EPS * max(point.residual_norm / point.size, 10 * EPS)
+
+    @abstractmethod
+    def slope(self, d: np.ndarray) -> np.ndarray:
+        """g + Bd."""
+
+    @abstractmethod
+    def on_face(self, free: np.ndarray, d: np.ndarray) -> np.ndarray:
+        """The model's minimizer among the steps that differ from `d` only in the `free` unknowns."""
+
+    def decrease(self, d: np.ndarray) -> float:
+        """What the undamped model promises for the step `d`."""
+        return -float((self.point.gradient + self.slope(d)) @ d) / 2
+
+    def length(self, d: np.ndarray) -> float:
+        return float(np.linalg.norm(self.scale * d))
+
+    @property
+    def weights(self) -> np.ndarray:
+        """What the damping adds to B's diagonal."""
+        return self.damping * self.scale**2 + self.floor * self.point.norms**2
+
+    def in_box(self) -> np.ndarray:
+        """A point that minimizes the model in the box, by projected searches (Moré and Toraldo, 1991).
+
+        Changing faces here costs no evaluation of the residuals.
+        """
+        x, lo, hi = self.point.x, self.objective.lo, self.objective.hi
+        low, high, live = lo - x, hi - x, self.point.norms > 0
+        d, slope, solved = np.zeros(len(x)), self.point.gradient, np.zeros(len(x), dtype=bool)
+        for _ in range(self.rounds):
+            free = live & (low < d) & (d < high)
+            if not (free & ~solved).any() or not d.any():  # the face is done with: let unknowns leave bounds
+                free |= live & np.where(slope < 0, d < high, (slope > 0) & (low < d))
+            if not (free & ~solved).any():
+                break
+            target = self.on_face(free, d)
+            if (low <= target).all() and (target <= high).all():
+                d, solved = target, free
+                if free.sum() == live.sum():
+                    break
+                slope = self.slope(d) + self.weights * d
+            else:
+                (d, slope), solved = self._search(d, slope, target - d, low, high), np.zeros_like(free)
+        return np.where(d <= low, lo, np.where(d >= high, hi, np.clip(x + d, lo, hi)))
+
+    def _search(
+        self, d: np.ndarray, slope: np.ndarray, way: np.ndarray, low: np.ndarray, high: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Go along the projection of `way` onto the box, at least until the first new bound."""
+        room = step_limits(d, way, low, high)
+        first, alpha = room[room > 0].min(initial=1.0), 1.0
+        while True:
+            moved = advanced(d, way, alpha, low, high)
+            new_slope = self.slope(moved) + self.weights * moved
+            if not alpha > first or (slope + new_slope) @ (moved - d) < 1e-2 * min(0, slope @ (moved - d)):
+                return moved, new_slope
+            alpha = max(alpha / 3, first) if alpha > 1e-6 else first
+
+
+class _Factored(Model):
+    """A model that is solved by an upper triangle U, with UᵀU the damped B of the free unknowns."""
+
+    rounds = 100
+
+    @abstractmethod
+    def _solve(self, free: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """U, and the correction to `d`."""
+
+    def on_face(self, free: np.ndarray, d: np.ndarray) -> np.ndarray:
+        target = d.copy()
+        for _ in range(30):
+            U, correction = self._solve(free, d)
+            target[free] = d[free] + correction
+            if d.any() or not (length := self.length(target)) > 1.1 * self.radius:
+                break
+            # Newton's method on 1/length (Moré, 1978) approaches the fitting damping from below.
+            pull = lapack.dtrtrs(U, (self.scale**2 * target / length)[free], trans=1)[0]
+            self.damping += float((length / self.radius - 1) / (pull @ pull))
+            self.limited = True
+        return target
+
+
+class Gram(_Factored):
+    def slope(self, d: np.ndarray) -> np.ndarray:
+        return self.point.gradient + self.point.matrix @ d
+
+    def _solve(self, free: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        assert self.point.matrix is not None
+        while True:
+            B = self.point.matrix[np.ix_(free, free)].T
+            diagonal = B.diagonal() + self.weights[free]
+            np.fill_diagonal(B, diagonal)
+            U, failed = lapack.dpotrf(B, overwrite_a=True)
+            if not failed or self.floor > 1:
+                break
+            self.floor = max(10 * self.floor, EPS)
+        self.doubtful = not lapack.dpocon(U / np.sqrt(diagonal), 1.0)[0] * _WORST_GRAM > 1
+        return U, lapack.dpotrs(U, -(self.slope(d) + self.weights * d)[free])[0]
+
+
+class Tsqr(_Factored):
+    def _residual(self, d: np.ndarray) -> np.ndarray:
+        return self.point.matrix @ np.append(d, 1.0)
+
+    def slope(self, d: np.ndarray) -> np.ndarray:
+        return (self._residual(d) @ self.point.matrix)[:-1]
+
+    def _solve(self, free: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        assert self.point.matrix is not None
+        roots, k = np.sqrt(self.weights[free]), int(free.sum())
+        rows = np.column_stack((self.point.matrix[:, :-1][:, free], self._residual(d)))
+        damping = np.zeros((k + 1, k + 1), order="F")
+        np.fill_diagonal(damping[:k], roots)
+        damping[:k, k] = roots * d[free]
+        triangle = lapack.dtpqrt(0, min(k + 1, 32), damping, rows, overwrite_a=True)[0]
+        U = np.asfortranarray(triangle[:k, :k])
+        return U, lapack.dtrtrs(U, -triangle[:k, k])[0]
+
+
+class Products(Model):
+    """Conjugate gradients, with a pass for each step; the radius ends them as in Steihaug (1983)."""
+
+    rounds = 5
+
+    def slope(self, d: np.ndarray) -> np.ndarray:
+        return self.point.gradient + (self.objective.product(self.point, d) if d.any() else 0)
+
+    def on_face(self, free: np.ndarray, d: np.ndarray) -> np.ndarray:
+        point, weights = self.point, self.weights
+        inverse = np.where(free, 1 / self.scale**2, 0)
+        residual = -(self.slope(d) + weights * d)
+        way = inverse * residual
+        square = residual @ way
+        # Ask for more digits as the solution nears, and allow more steps as the iterations add up.
+        nearness = min(np.sqrt(square) / point.size, point.residual_norm / point.size)
+        goal = min(1e-2, nearness) * square
+        for _ in range(100 * self.objective.sampling.njev):
+            pushed = self.objective.product(point, way) + weights * way
+            if not (curvature := way @ pushed) > 0:
+                break
+            alpha = square / curvature
+            if self.length(d + alpha * way) > self.radius:
+                self.limited = True
+                return d + self._to_radius(d, way) * way
+            d, residual = d + alpha * way, residual - alpha * pushed
+            square, before = residual @ (inverse * residual), square
+            if not square > goal:
+                break
+            way = inverse * residual + square / before * way
+        return d
+
+    def _to_radius(self, d: np.ndarray, way: np.ndarray) -> float:
+        a, b = self.length(way) ** 2, (self.scale**2 * d) @ way
+        return float((np.sqrt(b**2 + a * max(0, self.radius**2 - self.length(d) ** 2)) - b) / a)
+
+
+MODELS: dict[str, type[Model]] = {"gram": Gram, "tsqr": Tsqr, "cg": Products}
+
+
+def step_limits(x: np.ndarray, d: np.ndarray, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
+    """For each unknown, the multiple of `d` that takes it to a bound."""
+    return np.where(d == 0, np.inf, (np.where(d > 0, hi, lo) - x) / d)
+
+
+def advanced(x: np.ndarray, d: np.ndarray, alpha: float, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
+    """The projection of x + αd onto the box. An unknown that all but reaches a bound is put exactly on it."""
+    reached = step_limits(x, d, lo, hi) <= alpha * (1 + 1e-12)
+    return np.where(reached, np.where(d > 0, hi, lo), np.clip(x + alpha * d, lo, hi))

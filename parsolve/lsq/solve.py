@@ -1,0 +1,162 @@
+"""`least_squares`: the checks of its arguments, and its result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+
+from parsolve.data.blocks import box, vector
+from parsolve.errors import InputError, one_of, positive
+from parsolve.lsq.acceleration import diis, mdiis
+from parsolve.lsq.covariance import covariance_at
+from parsolve.lsq.damping import ON_FACES, RULES
+from parsolve.lsq.faces import OnFaces
+from parsolve.lsq.method import Marquardt
+from parsolve.lsq.models import MODELS
+from parsolve.lsq.objective import Objective
+from parsolve.lsq.residuals import Functions, Residuals, residuals_at
+from parsolve.run import Options, Result, Run, Status
+
+_ACCELERATIONS = {"lm": None, "mdiis": mdiis, "diis": diis}
+_DEPTH = 5  # points in an acceleration
+_MOST_FACTORED = 2500  # unknowns; beyond, B takes too long to send and to factor
+_FROM_SCIPY = {
+    **dict.fromkeys(("ftol", "xtol", "gtol"), "use tol"),
+    "max_nfev": "use max_iter",
+    "verbose": "use progress=True",
+    "tr_solver": "use solver",
+    "diff_step": "the steps of differences are chosen automatically",
+    "jac_sparsity": "let jac return a sparse matrix",
+    **dict.fromkeys(("loss", "f_scale"), "for a robust loss ρ, let fun return sign(r)·√ρ(r²)"),
+}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class LeastSquaresResult(Result):
+    x: np.ndarray
+    cost: float
+    """Half the sum of the squared residuals at `x`."""
+    grad: np.ndarray
+    """The cost's gradient, JᵀF."""
+    optimality: float
+    """The largest cosine between F and a column of J that no bound blocks, beyond rounding."""
+    active_mask: np.ndarray
+    """−1 for an unknown on its lower bound, 1 on its upper bound, and otherwise 0."""
+    covariance: np.ndarray | None
+    fun: np.ndarray | None
+    """The residuals at `x`. With `data` it is None: they stay with their rows."""
+    nfev: int
+    """Evaluations of the residuals, not counting those inside finite differences."""
+    njev: int
+    solver: str
+    """How the last step was solved for: "gram", "tsqr" or "cg"."""
+
+    @property
+    def success(self) -> bool:
+        return self.status == Status.CONVERGED
+
+
+def least_squares(
+    fun: Callable[..., Any],
+    x0: Any,
+    jac: Callable[..., Any] | str | None = None,
+    bounds: Any = None,
+    method: str = "auto",
+    *,
+    data: Any = None,
+    args: Sequence[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
+    tol: float = 1e-8,
+    x_scale: Any = "jac",
+    solver: str = "auto",
+    damping: str = "auto",
+    covariance: bool = False,
+    **options: Unpack[Options],
+) -> LeastSquaresResult:
+    """Minimize ½‖fun(x)‖² within `bounds`, from `x0` clipped to them. See docs/least-squares.md.
+
+    Args:
+        fun: `fun(x, *rows, *args, **kwargs)` gives the residuals of a block of the rows of `data`.
+        jac: A function like `fun` that gives an array, a sparse matrix or a linear operator, with a row
+            for each residual. Or the kind of differences: "2-point" (the default), "3-point" or "cs".
+        bounds: A pair (lo, hi) of numbers or vectors, or SciPy's `Bounds`.
+        method: "auto", a trust region; or the method on faces of Medeiros (2008): "lm", "mdiis" or "diis".
+        data: An array, a path or a tuple of them, whose rows are sharded.
+        tol: The largest cosine between the residuals and a column of the Jacobian that counts as zero.
+        x_scale: The unknowns' typical sizes, or "jac" to take them from the Jacobian's columns.
+        solver: How a step is solved for: "gram", "tsqr", "cg" (matrix-free) or "auto".
+        damping: "auto", or one of the rules "e1" to "e10".
+        covariance: Whether to compute the covariance of the estimate.
+    """
+    for name in options:
+        if name in _FROM_SCIPY:
+            raise InputError(f"least_squares takes no {name}: {_FROM_SCIPY[name]}")
+    with Run(**options) as run:
+        with run.team.together():
+            if not callable(fun):
+                raise InputError(f"fun must be a function, not {type(fun).__name__}")
+            kind = _differences(jac)
+            tol = positive(tol, "tol")
+            one_of(method, "method", ("auto", *_ACCELERATIONS))
+            one_of(solver, "solver", ("auto", *MODELS))
+            one_of(damping, "damping", ("auto", *RULES))
+            if not isinstance(args, tuple | list) or not isinstance(kwargs, Mapping | None):
+                raise InputError("args must be a tuple, such as (value,), and kwargs a dict")
+            if not (n := len(x0 := vector(x0, "x0"))):
+                raise InputError("x0 is empty; give a start for each unknown")
+            lo, hi = box(bounds, n)
+            x0, scale = np.clip(x0, lo, hi), _scale(x_scale, n)
+        settings = {"solver": "least_squares", "x0": x0, "bounds": (lo, hi), "jac": kind, "tol": tol}
+        settings |= {"method": method, "damping": damping, "x_scale": scale, "step solver": solver}
+
+        rows = run.team.data(data)
+        functions = Functions(
+            fun=fun,
+            jac=jac if callable(jac) else None,
+            args=tuple(args),
+            kwargs=dict(kwargs or {}),
+            x0=x0,
+            names=tuple(source.name for source in rows),
+            remembered={"auto": 1, "mdiis": _DEPTH + 3}.get(method, 3),
+        )
+        shards = run.shard(Residuals, functions, *rows, keep_dtype=True, work=max(10, n))
+        first_solver = solver if solver != "auto" else "gram" if n <= _MOST_FACTORED else "cg"
+        objective = Objective(shards, x0, lo, hi, kind, first_solver)
+        if method == "auto":
+            fitter = Marquardt(objective, tol, RULES.get(damping), scale, solver == "auto")
+        else:
+            shared = (objective, tol, RULES.get(damping, ON_FACES), scale, solver == "auto")
+            fitter = OnFaces(*shared, acceleration=_ACCELERATIONS[method], depth=min(_DEPTH, max(n, 2)))
+        state = run.iterate(fitter, settings, objective.probe)
+
+        point = state.point
+        return LeastSquaresResult(
+            **fitter.figures(state),
+            active_mask=np.where(point.x <= lo, -1, point.x >= hi),
+            covariance=covariance_at(objective, point) if covariance else None,
+            fun=None if rows else shards.collect(residuals_at, point.x)[0],
+            nfev=state.sampling.nfev,
+            njev=state.sampling.njev,
+            solver=point.solver,
+            **run.outcome(state),
+        )
+
+
+def _differences(jac: object) -> str | None:
+    if callable(jac):
+        return None
+    if jac is None or (isinstance(jac, str) and jac in ("2-point", "3-point", "cs")):
+        return jac or "2-point"
+    shown = repr(jac) if isinstance(jac, str) else type(jac).__name__
+    raise InputError(f'jac must be a function, "2-point", "3-point" or "cs", not {shown}')
+
+
+def _scale(x_scale: Any, n: int) -> np.ndarray | None:
+    if x_scale is None or (isinstance(x_scale, str) and x_scale == "jac"):
+        return None
+    if isinstance(x_scale, str) or not ((sizes := vector(x_scale, "x_scale", n)) > 0).all():
+        raise InputError('x_scale must be "jac", a positive number or one for each unknown')
+    return 1 / sizes
