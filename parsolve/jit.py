@@ -1,11 +1,14 @@
 """How kernels are compiled: without the GIL, cached where possible, and by one process at a time."""
 
 import os
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from typing import Any, TypeVar, cast
+import pickle
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import IO, Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -13,7 +16,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 # Sums may be reordered and fused. Full fastmath would also assume that no NaN occurs, and then a NaN
 # iterate reports a largest violation of zero.
 _REORDER = {"reassoc", "contract"}
-_holding_turn = False
+_LONGEST_WAIT = 120.0  # seconds
+_turn: list[IO[str]] = []  # the open lock file, while this process compiles
 
 
 def kernel(function: F) -> F:
@@ -31,42 +35,64 @@ def inline(function: F) -> F:
     return cast(F, numba.njit(function, inline="always", error_model="numpy"))
 
 
+def cache_folder() -> str | None:
+    """Where compiled kernels are kept, if any folder is writable."""
+    with suppress(RuntimeError):
+        return _Cache(cache_folder).cache_path
+    return None
+
+
 def _compile(function: F, **options: Any) -> F:
-    dispatcher = numba.njit(function, nogil=True, error_model="numpy", **options)
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
         return function
+    dispatcher: Any = numba.njit(function, nogil=True, error_model="numpy", **options)
     try:
-        dispatcher.enable_caching()
+        dispatcher._cache = _Cache(function)
     except RuntimeError:  # no writable folder: compile in every process
         return cast(F, dispatcher)
     compile_signature = dispatcher.compile
 
     def compile_in_turn(signature: Any) -> Any:
-        with global_compiler_lock, _turn(dispatcher.stats.cache_path):
+        with global_compiler_lock:
+            if _turn:  # a kernel that the one being compiled calls
+                return compile_signature(signature)
             try:
                 return compile_signature(signature)
-            except OSError:  # a full or unreadable cache
-                dispatcher._cache.disable()
-                return compile_signature(signature)
+            finally:
+                while _turn:
+                    _turn.pop().close()
 
     dispatcher.compile = compile_in_turn
     return cast(F, dispatcher)
 
 
-@contextmanager
-def _turn(folder: str) -> Iterator[None]:
-    """Wait while another process compiles into `folder`, so that this one finds the kernel there."""
-    global _holding_turn
-    if _holding_turn:  # a kernel that the one being compiled calls
-        yield
-        return
-    with ExitStack() as stack:
-        with suppress(ImportError, OSError):  # without file locks, each process compiles for itself
-            import fcntl
+class _Cache(FunctionCache):
+    """Numba's cache. A miss waits for a process that is compiling, and a full or damaged cache is a miss."""
 
-            fcntl.flock(stack.enter_context(open(os.path.join(folder, "compile.lock"), "a")), fcntl.LOCK_EX)
-        _holding_turn = True
-        try:
-            yield
-        finally:
-            _holding_turn = False
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        with suppress(Exception):
+            if (found := super().load_overload(sig, target_context)) is not None or _turn:
+                return found
+            _take_turn(self.cache_path)
+            return super().load_overload(sig, target_context)
+        with suppress(OSError):
+            self.flush()
+        return None
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        with suppress(OSError, EOFError, pickle.UnpicklingError):
+            super().save_overload(sig, data)
+
+
+def _take_turn(folder: str) -> None:
+    """Lock `folder`. Where there are no file locks, or the holder is stuck, go on without."""
+    deadline = time.monotonic() + _LONGEST_WAIT
+    with suppress(ImportError, OSError):
+        import fcntl
+
+        _turn.append(open(os.path.join(folder, "compile.lock"), "a"))  # noqa: SIM115
+        while time.monotonic() < deadline:
+            with suppress(BlockingIOError):
+                fcntl.flock(_turn[0], fcntl.LOCK_EX | fcntl.LOCK_NB)
+                return
+            time.sleep(0.02)

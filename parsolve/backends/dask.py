@@ -17,7 +17,7 @@ from distributed import Client, futures_of
 from distributed.actor import ProxyRPC
 
 from parsolve.backends import dask_host
-from parsolve.backends.dask_cluster import connect_client, patience, start_client
+from parsolve.backends.dask_cluster import configured_scheduler, connect_client, patience, start_client
 from parsolve.backends.dask_host import Address, Delivered, Host, WorkerLost, deliver, in_order, send
 from parsolve.backends.shard import Arrays, Call, Group, Recipe, Stub
 from parsolve.backends.team import Shards, Team
@@ -28,6 +28,39 @@ T = TypeVar("T")
 
 _POLL = 1.0  # seconds without an answer before the scheduler is asked who is still alive
 _ATTEMPTS = 6  # a shard that takes its worker down this often will do so for ever
+
+
+class _RollCall:
+    """Which workers are alive. The scheduler itself takes minutes to give up on one that has frozen."""
+
+    def __init__(self, client: Client) -> None:
+        self._client = client
+        self._beats: dict[str, tuple[float, float]] = {}  # the last heartbeat, and when we first saw it
+        self._doubted: set[str] = set()
+
+    def doubt(self, worker: str) -> None:
+        """Count `worker` as absent until its heart beats again."""
+        self._doubted.add(worker)
+        self._beats.pop(worker, None)
+
+    def present(self) -> dict[str, int]:
+        """The number of threads of each worker that is alive."""
+        try:
+            workers = self._client.sync(self._client.scheduler.identity, callback_timeout=patience())[
+                "workers"
+            ]
+        except (OSError, RuntimeError, AttributeError) as error:  # the last two: the client has shut down
+            raise BackendError(f"the Dask scheduler no longer answers: {error}") from None
+        now = time.monotonic()
+        for worker, facts in workers.items():
+            if self._beats.setdefault(worker, (facts["last_seen"], now))[0] != facts["last_seen"]:
+                self._beats[worker] = facts["last_seen"], now
+                self._doubted.discard(worker)
+        return {
+            worker: facts["nthreads"]
+            for worker, facts in workers.items()
+            if worker not in self._doubted and now - self._beats[worker][1] < patience()
+        }
 
 
 class DaskTeam(Team):
@@ -42,14 +75,15 @@ class DaskTeam(Team):
         self.threads: dict[str, int] = {}
         self.handles = count()
         self._actors: dict[str, Any] = {}
-        self._lost: set[str] = set()
+        self._roll = _RollCall(client)
         self._direct: bool | None = False if client.direct_to_workers is False else None
         self.surviving(lambda: None)
         self.size = len(self.hosts)
 
     @classmethod
     def start(cls, workers: int | None, scheduler: str | None = None) -> Self:
-        """A team with a client of its own: on `scheduler`, or else on a new loopback cluster."""
+        """A team with a client of its own: on `scheduler` or Dask's default, or else on a new cluster."""
+        scheduler = scheduler or configured_scheduler()
         with ExitStack() as stack:
             client = connect_client(scheduler, stack) if scheduler else start_client(workers, stack)
             team = cls(client)
@@ -93,18 +127,19 @@ class DaskTeam(Team):
                     self.hire()
                 return action()
             except WorkerLost as lost:
-                self._lost.update(lost.args)
                 for worker in lost.args:
+                    self._roll.doubt(worker)
                     self.hosts.pop(worker, None)
                     self._actors.pop(worker, None)
         raise BackendError(
-            f"Dask workers died {_ATTEMPTS} times in one pass; they may be short of memory (see their logs)"
+            f"Dask workers were lost {_ATTEMPTS} times in one pass. They may be short of memory (see their "
+            "logs), or silent for longer than PARSOLVE_DASK_TIMEOUT seconds"
         )
 
     def hire(self) -> None:
         """Put a host on every worker that lacks one, waiting for a worker if there is none."""
         deadline = time.monotonic() + patience()
-        while not (alive := {w: n for w, n in self._alive().items() if w not in self._lost}):
+        while not (alive := self._roll.present()):
             if time.monotonic() > deadline:
                 raise BackendError(
                     f"the Dask cluster has had no workers for {patience():g} s. Start some and run again; "
@@ -126,14 +161,8 @@ class DaskTeam(Team):
             return bool(self.client.sync(self.client.rpc(worker).identity, callback_timeout=5))
         return False
 
-    def _alive(self) -> dict[str, int]:
-        try:
-            return self.client.nthreads(callback_timeout=patience())
-        except (OSError, RuntimeError, AttributeError) as error:  # the last two: the client has shut down
-            raise BackendError(f"the Dask scheduler no longer answers: {error}") from None
-
     def _require_alive(self, workers: Collection[str]) -> None:
-        if gone := set(workers) - self._alive().keys():
+        if gone := set(workers) - self._roll.present().keys():
             raise WorkerLost(*gone)
 
     def map(self, function: Callable[[Any], Arrays], items: Sequence[Any]) -> list[Arrays]:
@@ -193,7 +222,7 @@ class DaskShards(Shards):
         self._groups, self._handle, self._serials = groups, next(team.handles), count()
         self._plan = {shard: recipes for shard, recipes in enumerate(plan) if recipes}
         self._homes = {shard: team.seats[shard] for shard in self._plan}
-        self._installed: set[int] = set()
+        self._installed: dict[int, Address] = {}
         self._journal: list[bytes] = []
         try:
             team.surviving(self._install)
@@ -224,8 +253,8 @@ class DaskShards(Shards):
             for shard in orphans:
                 load = Counter(self._homes.values())
                 self._homes[shard] = min(team.hosts, key=lambda w: load[w] / team.threads[w])
-                self._installed.discard(shard)
-        waiting = sorted(self._plan.keys() - self._installed)
+        # A worker that was lost and came back has a new host, without the shards.
+        waiting = [shard for shard in self._plan if self._installed.get(shard) != self._host(shard)]
         for first in range(0, len(waiting), dask_host.FAN_OUT):  # a few at a time bounds the client's memory
             batch = waiting[first : first + dask_host.FAN_OUT]
             orders = {shard: [self._order(shard, recipe) for recipe in self._plan[shard]] for shard in batch}
@@ -234,7 +263,7 @@ class DaskShards(Shards):
                 for s in batch
             ]
             team.complete(calls, [self._homes[shard] for shard in batch])
-            self._installed.update(batch)
+            self._installed.update({shard: self._host(shard) for shard in batch})
 
     def _host(self, shard: int) -> Address:
         return self.team.hosts[self._homes[shard]]

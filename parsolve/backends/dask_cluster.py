@@ -3,20 +3,24 @@
 import json
 import logging
 import os
+import subprocess
 import sys
 import time
-import types
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
+from tempfile import TemporaryDirectory
 
+import dask
 from distributed import Client, LocalCluster
 
-from parsolve.backends.threads import usable_cores
+from parsolve.backends.threads import BLAS_VARIABLES, usable_cores
 from parsolve.errors import BackendError, InputError, positive
+
+NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+"""Options for a scheduler. Its status pages cannot be turned off, and have no TLS."""
 
 
 def patience() -> float:
-    """Seconds to wait for a scheduler, or for a worker when there is none."""
+    """Seconds to wait for a scheduler, for a silent worker, or for a worker when there is none."""
     text = os.environ.get("PARSOLVE_DASK_TIMEOUT", "30")
     try:
         return positive(float(text), "PARSOLVE_DASK_TIMEOUT")
@@ -24,23 +28,43 @@ def patience() -> float:
         raise InputError(f"PARSOLVE_DASK_TIMEOUT must be a number of seconds, not {text!r}") from None
 
 
+def configured_scheduler() -> str | None:
+    """The scheduler that a plain `Client()` would join: DASK_SCHEDULER_ADDRESS, or Dask's settings."""
+    return dask.config.get("scheduler-address", None)
+
+
 def start_client(workers: int | None, stack: ExitStack) -> Client:
-    """One single-threaded worker process per core, on loopback. `stack` closes them."""
-    with _main_module_hidden():
-        cluster = LocalCluster(
-            n_workers=workers or usable_cores(),
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address=None,
-            scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
-            memory_limit=0,  # shards cannot be spilled, so a limit could only kill the worker
-            silence_logs=logging.CRITICAL,
+    """One single-threaded worker process per core, on loopback. `stack` closes them.
+
+    Dask's own nannies would run the user's script again in each worker, change this process's thread
+    variables, and share its Ctrl-C, which is for the solve: it needs its workers to finish the iteration.
+    """
+    cluster = stack.enter_context(
+        LocalCluster(
+            n_workers=0, host="127.0.0.1", scheduler_kwargs=NO_DASHBOARD, silence_logs=logging.CRITICAL
         )
-    stack.enter_context(cluster)
+    )
+    scratch = stack.enter_context(TemporaryDirectory(prefix="parsolve-", ignore_cleanup_errors=True))
+    command = [sys.executable, "-Pum", "parsolve.backends.dask_worker", cluster.scheduler_address, scratch]
+    caps = {} if os.environ.get("OMP_NUM_THREADS") else dict.fromkeys(BLAS_VARIABLES.values(), "1")
+    environment = {
+        "NUMBA_NUM_THREADS": "1",
+        **caps,
+        **os.environ,
+        "PYTHONPATH": os.pathsep.join(map(str, sys.path)),
+    }
+    processes = []
+    for _ in range(workers or usable_cores()):
+        process = subprocess.Popen(command, env=environment, stdin=subprocess.DEVNULL, start_new_session=True)
+        stack.enter_context(process)
+        stack.callback(process.kill)
+        processes.append(process)
     client = Client(cluster, set_as_default=False)
     stack.callback(client.close)
-    if hasattr(os, "setpgrp"):  # Ctrl-C is for the solve, which needs its workers to finish the iteration
-        client.run(os.setpgrp)
+    while len(cluster.scheduler.workers) < len(processes):
+        if failed := [process.returncode for process in processes if process.poll() is not None]:
+            raise BackendError(f"a Dask worker ended with status {failed[0]} as it started")
+        time.sleep(0.01)
     return client
 
 
@@ -72,14 +96,3 @@ def _address_in(path: str, deadline: float) -> str:
     if not isinstance(content, dict) or "address" not in content:
         raise ValueError("it is not a scheduler file")
     return content["address"]
-
-
-@contextmanager
-def _main_module_hidden() -> Iterator[None]:
-    """Keep new workers from running the user's script again. Its functions reach them by value."""
-    main = sys.modules["__main__"]
-    sys.modules["__main__"] = types.ModuleType("__main__")
-    try:
-        yield
-    finally:
-        sys.modules["__main__"] = main

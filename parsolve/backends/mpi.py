@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import pickle
 import zlib
 from collections.abc import Callable, Iterator, Sequence
@@ -15,7 +16,7 @@ from parsolve.backends.fields import Layout, Max
 from parsolve.backends.mpi_messages import MPI, allgather_arrays, allreduce, pkl5
 from parsolve.backends.shard import Arrays, Call, Group, Part, Stub
 from parsolve.backends.team import Plan, Shards, Team
-from parsolve.backends.threads import blas_threads, usable_cores
+from parsolve.backends.threads import allowed_cores, blas_threads
 from parsolve.data.blocks import dense
 from parsolve.data.rows import ArrayRows, Block, LocalPart, Rows, as_rows, is_file
 from parsolve.errors import BackendError, InputError
@@ -62,20 +63,24 @@ class MpiTeam(Team):
         super().__init__()
         tasks, world = launcher.launched_tasks(), MPI.COMM_WORLD.size
         if tasks not in (None, world):
-            error = InputError(
+            raise InputError(
                 f"the launcher started {tasks} tasks, but MPI sees {world}: the launcher and the MPI library "
                 "do not match. Use the library's own mpirun, or srun --mpi=pmi2 or pmix (see srun "
                 "--mpi=list); `parsolve doctor` shows the library in use"
             )
-            launcher.mark_agreed(error)
-            raise error
         launcher.abort_on_uncaught_errors()
         self.comm = pkl5.Intracomm(MPI.COMM_WORLD if comm is None else comm)
         self.size, self.is_root = self.comm.size, self.comm.rank == 0
-        hosts = self.everyone(MPI.Get_processor_name())
         # One count for all ranks, since BLAS may round differently with another.
-        self.threads = max(1, min(self.everyone(usable_cores() // hosts.count(hosts[self.comm.rank]))))
+        self.threads = max(1, min(self.everyone(self._share_of_cores())))
         self._heard: int | None = None
+
+    def _share_of_cores(self) -> int:
+        """This rank's cores, divided among the ranks that may run on them too."""
+        host, mine = MPI.Get_processor_name(), allowed_cores()
+        places = self.everyone((host, sum(1 << core for core in mine)))
+        sharing = sum(other == host and bool(cores & places[self.comm.rank][1]) for other, cores in places)
+        return min(len(mine) // sharing, (os.cpu_count() or 1) // launcher.ranks_on_this_host())
 
     def rows(self, value: Any, name: str, ndim: int | None = 2) -> Rows:
         kinds = self.everyone((isinstance(value, LocalPart), is_file(value)))
@@ -164,7 +169,6 @@ class MpiTeam(Team):
             error = mine
         elif not isinstance(error, InputError):
             error.add_note(f"(raised on rank {rank})")
-        launcher.mark_agreed(error)
         return error
 
     def thread_cap(self) -> AbstractContextManager[None]:
@@ -181,12 +185,6 @@ class MpiTeam(Team):
             return spread[0].edges
         largest = max(group.sources, key=lambda source: source.entries)
         return self.once(lambda: (largest.held if isinstance(largest, RootRows) else largest).cuts(count))
-
-    def __exit__(self, *exception: object) -> None:
-        # Outside `together`, bad input is judged from replicated values, so every rank has found it.
-        if isinstance(exception[1], InputError):
-            launcher.mark_agreed(exception[1])
-        self.close()
 
     def _shut_down(self) -> None:
         """The communicator is the caller's."""

@@ -1,0 +1,1 @@
+"""Batch systems: site profiles, job scripts, and checks of a set-up."""

@@ -1,0 +1,131 @@
+"""What a Dask job script runs: `drive` on the first node, and `work` once for each task.
+
+They meet in a folder that only the user can read, on a file system that the nodes share. Scripts that users
+have kept call these two commands, so their arguments must keep working.
+"""
+
+import json
+import os
+import shlex
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+_POLL = 0.05  # seconds
+
+
+def tls_variables(authority: str, certificate: str, key: str) -> dict[str, str]:
+    """The environment that makes Dask insist on TLS with these files."""
+    files = {"CA_FILE": authority}
+    for role in ("CLIENT", "SCHEDULER", "WORKER"):
+        files |= {f"{role}__CERT": certificate, f"{role}__KEY": key}
+    variables = {f"TLS__{name}": path for name, path in files.items()} | {"REQUIRE_ENCRYPTION": "True"}
+    return {f"DASK_DISTRIBUTED__COMM__{name}": value for name, value in variables.items()}
+
+
+def _keys_in(folder: Path) -> dict[str, str]:
+    certificate, key = str(folder / "cert.pem"), str(folder / "key.pem")
+    return tls_variables(certificate, certificate, key) if os.path.exists(key) else {}
+
+
+@click.group()
+def main() -> None:
+    """The parts of a Dask job. See `parsolve launch`."""
+
+
+@main.command()
+@click.argument("folder", type=Path)
+@click.option("--threads", type=int, default=1)
+@click.option("--interface")
+def work(folder: Path, threads: int, interface: str | None) -> None:
+    """Be one worker of the cluster in FOLDER."""
+    # The batch system signals every task, but the solve needs its workers until it has saved.
+    for number in (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: folder.exists() and (folder / "stop").touch())
+    from parsolve.backends.dask_site import use_settings
+    from parsolve.backends.dask_worker import serve
+
+    while not (folder / "scheduler.json").exists():
+        if not folder.exists():
+            return
+        time.sleep(_POLL)
+    use_settings(_keys_in(folder))
+    sys.path.append(os.getcwd())  # the user's own modules
+    address = json.loads((folder / "scheduler.json").read_text())["address"]
+    serve(address, threads, interface=interface, silence_logs="ERROR")
+
+
+@main.command()
+@click.argument("folder", type=Path)
+@click.argument("command", nargs=-1, required=True)
+@click.option("--workers", type=int, required=True, help="Start COMMAND once so many have joined,")
+@click.option("--wait", type=float, required=True, help="or after so many seconds with those that have.")
+@click.option("--interface")
+@click.option("--tls/--no-tls", default=True)
+def drive(
+    folder: Path, command: tuple[str, ...], workers: int, wait: float, interface: str | None, tls: bool
+) -> None:
+    """Run a scheduler, and COMMAND beside it. With a jobqueue.json in FOLDER, submit the workers too."""
+    signals: list[int] = []
+    for number in (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda received, _: signals.append(received))
+
+    def stopping() -> bool:
+        return bool(signals) or (folder / "stop").exists()
+
+    with _open_cluster(folder, interface, tls) as cluster:
+        deadline = time.monotonic() + wait
+        _wait_for(
+            lambda: len(cluster.scheduler.workers) >= workers or stopping() or time.monotonic() > deadline
+        )
+        if stopping():
+            sys.exit(75)
+        if not (joined := len(cluster.scheduler.workers)):
+            sys.exit(
+                f"parsolve: error: no Dask worker joined in {wait:g} s; check wait and interface"
+            )
+        click.echo(f"parsolve: {joined} of {workers} Dask workers at {cluster.scheduler_address}", err=True)
+        process = subprocess.Popen(
+            command, env=os.environ | {"DASK_SCHEDULER_ADDRESS": cluster.scheduler_address}
+        )
+        _wait_for(lambda: process.poll() is not None or stopping())
+        process.send_signal(signal.SIGUSR1)  # which does nothing if it has ended
+        status = process.wait()
+        if status == -signal.SIGUSR1:  # it came before the solve was listening, so nothing is lost
+            status = 75
+    sys.exit(status if status >= 0 else 128 - status)
+
+
+def _open_cluster(folder: Path, interface: str | None, tls: bool) -> Any:
+    from parsolve.backends import dask_site
+    from parsolve.data.writing import replacing
+
+    if tls:
+        dask_site.make_keys(folder)
+    dask_site.use_settings(keys := _keys_in(folder))
+    protocol = "tls" if tls else "tcp"
+    if (folder / "jobqueue.json").exists():
+        prologue = [f"source {shlex.quote(str(folder / 'prepare.sh'))}"]
+        prologue += [f"export {name}={shlex.quote(value)}" for name, value in keys.items()]
+        options = json.loads((folder / "jobqueue.json").read_text())
+        cluster = dask_site.open_jobqueue(protocol, interface, job_script_prologue=prologue, **options)
+    else:
+        cluster = dask_site.open_scheduler(protocol, interface)
+    with replacing(folder / "scheduler.json") as temporary:
+        temporary.write_text(json.dumps({"address": cluster.scheduler_address}))
+    return cluster
+
+
+def _wait_for(condition: Callable[[], bool]) -> None:
+    while not condition():
+        time.sleep(_POLL)
+
+
+if __name__ == "__main__":
+    main()
