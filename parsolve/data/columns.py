@@ -2,22 +2,183 @@
 
 from __future__ import annotations
 
-from parsolve.data.blocks import standard
-from parsolve.data.rows import ArrayRows, Rows
+import re
+import unicodedata
+import warnings
+from collections import Counter
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from parsolve.data.blocks import dense, standard
+from parsolve.data.rows import ArrayRows, Block, File, Rows
+from parsolve.data.source import FileRows, listed, require_memory
 from parsolve.errors import InputError
+
+_POSITION = re.compile(r"-?\d{1,9}", re.ASCII)
+_WITH_POINT = re.compile(r"-?\d{1,15}\.\d*(e[-+]?0*\d)?", re.ASCII | re.IGNORECASE)
+
+
+class LooseNames(tuple[str, ...]):
+    """Column names that may be none: the words of a comment, or the numbers that pandas makes up."""
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The positions of the columns that a `File` asks for, and the names of the numeric ones."""
+
+    numbers: list[int]
+    label: int | None
+    id: int | None
+    names: tuple[str, ...] | None
+
+
+def folded(name: str) -> str:
+    """A name without what people do not see as a difference: case, spacing and the encoding of accents."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def is_position(column: str) -> bool:
+    return _POSITION.fullmatch(column) is not None
+
+
+def choose_columns(
+    file: File, name: str, names: tuple[str, ...] | None, width: int, unused: Collection[int] = ()
+) -> Choice:
+    """Find the columns of `file` by name or position. The `unused` ones count only if they are asked for."""
+    header = _Header(names or (), name)
+
+    def find(column: str | None, optional: bool = False) -> int | None:
+        if column is None or (j := header.find(column)) is not None:
+            return None if column is None else j
+        if is_position(column) and -width <= int(column) < width:
+            return int(column) % width
+        if optional:
+            return None
+        has = f"its columns are {listed(names)}" if names else f"it has no header, so use 0 to {width - 1}"
+        raise InputError(f"{name} has no column {column!r}; {has}")
+
+    label, id = find(file.label, file.label_optional), find(file.id)
+    if file.columns is None:
+        numbers = [j for j in range(width) if j not in unused and j != label and j != id]
+    else:
+        numbers = [j for j in map(find, file.columns) if j is not None]
+    if not numbers:
+        raise InputError(f"{name} has no columns of numbers")
+    if names is None:
+        return Choice(numbers, label, id, None)
+    chosen = tuple(names[j] for j in numbers)
+    if file.columns is None and len(chosen) > 1 and folded(chosen[0]) in ("id", "index"):
+        message = f"{name}: column {chosen[0]!r} is read as data; if it is not, give --id {chosen[0]}"
+        warnings.warn(message, stacklevel=2)
+    loose = isinstance(names, LooseNames) or chosen == tuple(map(str, range(len(chosen))))
+    return Choice(numbers, label, id, LooseNames(chosen) if loose else chosen)
+
+
+class _Header:
+    def __init__(self, names: Sequence[str], table: str) -> None:
+        self._names, self._table = names, table
+        self._places: dict[str, list[int]] = {}
+        for j, name in enumerate(names):
+            self._places.setdefault(folded(name), []).append(j)
+
+    def find(self, column: str) -> int | None:
+        alike = self._places.get(folded(column), [])
+        found = [j for j in alike if self._names[j] == column] or alike
+        if len(found) > 1:
+            raise InputError(f"{self._table} has {len(found)} columns called {column!r}; rename them")
+        return found[0] if found else None
+
+
+def as_ids(cells: Sequence[str], name: str) -> np.ndarray:
+    require_memory(4 * len(cells) * max(map(len, cells), default=0), name)
+    return np.array([unicodedata.normalize("NFC", cell.strip()) for cell in cells], dtype=str)
+
+
+def as_labels(cells: Sequence[str], file: File, name: str) -> np.ndarray | None:
+    """Labels as text, with 3.0 as "3" so that files of different formats agree. None if all are empty."""
+    spelled = {cell: cell.strip() for cell in set(cells)}
+    for cell, label in spelled.items():
+        if _WITH_POINT.fullmatch(label) and float(label).is_integer():
+            spelled[cell] = str(int(float(label)))
+    labels = as_ids([spelled[cell] for cell in cells], name)
+    if (empty := labels == "").any():
+        if file.label_optional and empty.all():
+            return None
+        raise InputError(
+            f"{name} has no label in row {empty.argmax()} (counting from 0), column {file.label!r}; "
+            "fill it or drop the row"
+        )
+    return labels
+
+
+class PickedRows(FileRows):
+    """Some columns of a dense matrix on disk, or one of them as a vector."""
+
+    def __init__(self, source: FileRows, picks: list[int] | int) -> None:
+        super().__init__(source.path, source.name)
+        self._source, self._picks, self.dtype = source, picks, source.dtype
+        self.shape = (len(source),) if isinstance(picks, int) else (len(source), len(picks))
+
+    def pieces(self, start: int, stop: int) -> Iterator[Block]:
+        return (piece[:, self._picks] for piece in self._source.pieces(start, stop))
+
+
+def pick_columns(rows: Rows, file: File) -> Rows:
+    """The columns that `file` asks for, from a matrix without a header."""
+    if (file.columns, file.id) == (None, None) and (
+        file.label is None or (file.label_optional and not is_position(file.label))
+    ):
+        return rows
+    if len(rows.shape) != 2:
+        raise InputError(f"{rows.name} has no columns to choose from: its shape is {rows.shape}")
+    chosen = choose_columns(file, rows.name, None, rows.shape[1])
+
+    def texts(j: int) -> list[str]:
+        pieces = (piece[:, [j]] for piece in rows.pieces(0, len(rows)))
+        values = (value for piece in pieces for value in (dense(piece) if rows.sparse else piece).flat)
+        return [str(value).removesuffix(".0") for value in values]
+
+    picked: Rows
+    if isinstance(rows, FileRows) and not rows.sparse:
+        picked = PickedRows(rows, chosen.numbers)
+    else:
+        picked = ArrayRows(rows.read(0, len(rows))[:, chosen.numbers], rows.name)
+    picked.labels = None if chosen.label is None else as_labels(texts(chosen.label), file, rows.name)
+    picked.ids = None if chosen.id is None else as_ids(texts(chosen.id), rows.name)
+    return picked
 
 
 def match_columns(queries: ArrayRows, wanted: Rows) -> ArrayRows:
     """`queries` with the columns of `wanted`: by name if both have names, and otherwise by position."""
-    if queries.columns is None or wanted.columns is None or queries.columns == wanted.columns:
+    order = _order(queries, wanted)
+    if order is None:
         if queries.shape[-1] != wanted.shape[-1]:
             raise InputError(
-                f"{queries.name} has {queries.shape[-1]} columns but {wanted.name} has {wanted.shape[-1]}"
+                f"{queries.name} has {queries.shape[-1]} columns but {wanted.name} has {wanted.shape[-1]}; "
+                "they must have the same, with one point in each row"
             )
         return queries
-    if sorted(queries.columns) != sorted(wanted.columns):
-        raise InputError(f"{queries.name} has the columns {queries.columns}, {wanted.name} {wanted.columns}")
-    order = [queries.columns.index(name) for name in wanted.columns]
     matched = ArrayRows(standard(queries.array[:, order], queries.name), queries.name, wanted.columns)
     matched.labels, matched.ids = queries.labels, queries.ids
     return matched
+
+
+def _order(queries: Rows, wanted: Rows) -> list[int] | None:
+    """Where `queries` has each column of `wanted`, or None to take them as they come."""
+    have, need = queries.columns, wanted.columns
+    if have is None or need is None or have == need:
+        return None
+    loose = isinstance(have, LooseNames) or isinstance(need, LooseNames)
+    if loose and (Counter(map(folded, have)) != Counter(map(folded, need)) or len(set(have)) < len(have)):
+        return None
+    places = list(map(_Header(have, queries.name).find, need))
+    if missing := [name for name, j in zip(need, places, strict=True) if j is None]:
+        raise InputError(
+            f"{queries.name} lacks {listed(missing)} of the columns of {wanted.name}; it has {listed(have)}. "
+            "Give both the same names, or choose with --columns"
+        )
+    if len(set(places)) < len(places):
+        raise InputError(f"{wanted.name} has two columns of one name, so they cannot be matched; rename one")
+    return [j for j in places if j is not None]

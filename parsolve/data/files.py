@@ -1,65 +1,133 @@
-"""Every path goes through here."""
+"""Every path goes through here. A file's first bytes tell its format, and readers are imported on use."""
 
-import csv
+from __future__ import annotations
+
 import os
+from dataclasses import replace
 
-import numpy as np
-import scipy.sparse as sp
-
-from parsolve.data.rows import ArrayRows, Block, File, Rows
+from parsolve.data.blocks import dense
+from parsolve.data.columns import PickedRows, pick_columns
+from parsolve.data.models import is_model
+from parsolve.data.rows import ArrayRows, File, Rows
+from parsolve.data.source import FileRows, reading, require_file, require_memory
+from parsolve.data.text import Text
 from parsolve.errors import InputError
 
-
-class NpyRows(Rows):
-    lazy = True
-
-    def __init__(self, path: str, ndim: int | None) -> None:
-        self.name, self.path = path, os.path.abspath(path)
-        array = _shaped(np.load(path, mmap_mode="r"), ndim)
-        self.shape, self.dtype = array.shape, array.dtype
-
-    def read(self, start: int, stop: int) -> Block:
-        return np.asarray(np.load(self.path, mmap_mode="r")).reshape(self.shape)[start:stop]
-
-    def visible(self) -> bool:
-        return os.path.exists(self.path)
-
-
-def open_rows(file: File, ndim: int | None) -> Rows:
-    """The rows of a file. With `ndim=1`, a single row or column is a vector."""
-    try:
-        if file.path.endswith(".npy"):
-            return NpyRows(file.path, ndim)
-        if file.path.endswith((".mtx", ".mtx.gz")):
-            from scipy.io import mmread
-
-            array = mmread(file.path)
-            if sp.issparse(array):
-                array = array.toarray() if ndim == 1 else sp.csr_array(array)
-            return ArrayRows(_shaped(array, ndim), file.path)
-        return _table(file, ndim)
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot read {file.path}: {error}") from None
+_SIGNATURES = {
+    b"\x93NUMPY": "npy",
+    b"PK\x03\x04": "npz",
+    b"PK\x05\x06": "npz",
+    b"PAR1\x15": "parquet",
+    b"\x89HDF\r\n": "hdf5",
+    b"MATLAB 7.3 MAT-file": "hdf5",
+    b"MATLAB 5.0 MAT-file": "matlab",
+}
+_ENDINGS = {
+    ".h5": "hdf5",
+    ".hdf5": "hdf5",
+    ".mat": "matlab",
+    ".parquet": "parquet",
+    ".npz": "npz",
+    ".npy": "npy",
+}
 
 
-def _shaped(array: Block, ndim: int | None) -> Block:
-    return array.reshape(-1) if ndim == 1 and array.ndim == 2 and 1 in array.shape else array
+def open_rows(file: File, ndim: int | None, scratch: str | None = None) -> Rows:
+    """The rows of a file. With `ndim=1`, a single row or column is a vector.
+
+    Given a `scratch` folder, a compressed archive is unpacked into it instead of into memory.
+    """
+    name = file.path
+    with reading(name):
+        kind, file, member = identify(file)
+        rows = _open(kind, file, member, name, ndim == 1, scratch)
+        if kind not in ("table", "parquet"):
+            rows = pick_columns(rows, file)
+        # A table cannot tell a vector from a column.
+        one_column = kind in ("table", "parquet") and ndim is None and rows.shape[1] == 1
+        return _as_vector(rows) if ndim == 1 or one_column else rows
 
 
-def _table(file: File, ndim: int | None) -> Rows:
-    with open(file.path, newline="") as text:
-        lines = [line for line in csv.reader(text) if line]
-    try:
-        np.array(lines[0], dtype=float)
-        names, named = [str(j) for j in range(len(lines[0]))], False
-    except ValueError:
-        names, named = lines.pop(0), True
-    cells = np.array(lines)
-    columns = file.columns or tuple(name for name in names if name not in (file.label, file.id))
-    array = _shaped(cells[:, [names.index(name) for name in columns]].astype(float, order="C"), ndim)
-    rows = ArrayRows(array, file.path, columns if named and array.ndim == 2 else None)
-    if file.label and (file.label in names or not file.label_optional):
-        rows.labels = cells[:, names.index(file.label)]
-    if file.id:
-        rows.ids = cells[:, names.index(file.id)]
-    return rows
+def identify(file: File) -> tuple[str, File, str | None]:
+    """The format of `file`, the file itself, and the array that a path like data.h5:points names in it."""
+    path, member = split_path(file.path)
+    require_file(path)
+    with open(path, "rb") as stream:
+        start = stream.read(32)
+    kind = next((kind for signature, kind in _SIGNATURES.items() if start.startswith(signature)), None)
+    kind = kind or _ENDINGS.get(os.path.splitext(path)[1].lower()) or _text_format(path)
+    file = replace(file, path=path)
+    if member is not None and kind not in ("npz", "hdf5", "matlab"):
+        return kind, replace(file, columns=(member,)), None
+    return kind, file, member
+
+
+def split_path(path: str) -> tuple[str, str | None]:
+    """A path and what follows its colon, unless a file has that whole name."""
+    container, _, member = path.rpartition(":")
+    return (
+        (container, member or None)
+        if not os.path.exists(path) and os.path.isfile(container)
+        else (path, None)
+    )
+
+
+def _text_format(path: str) -> str:
+    if is_model(path):
+        return "model"
+    with Text(path) as text:
+        banner = text.read(0).lstrip("% ")[:12].lower() == "matrixmarket"
+    return "market" if banner or path.lower().removesuffix(".gz").endswith(".mtx") else "table"
+
+
+def _open(kind: str, file: File, member: str | None, name: str, vector: bool, scratch: str | None) -> Rows:
+    match kind:
+        case "npy":
+            from parsolve.data.npy import NpyRows
+
+            return NpyRows(file.path, name)
+        case "npz":
+            from parsolve.data.npy import open_npz
+
+            return open_npz(file.path, member, name, scratch)
+        case "hdf5":
+            from parsolve.data.hdf5 import open_hdf5
+
+            return open_hdf5(file.path, member, name)
+        case "matlab":
+            from parsolve.data.matlab import open_matlab
+
+            return open_matlab(file.path, member, name)
+        case "parquet":
+            from parsolve.data.parquet import ParquetRows
+
+            return ParquetRows(file, name)
+        case "market":
+            from parsolve.data.market import read_market
+
+            return read_market(file.path, name)
+        case "table":
+            from parsolve.data.tables import read_table
+
+            return read_table(file, name, vector)
+    raise InputError(f"{name} is a linear program, not an array; in Python, read it with parsolve.read_lp")
+
+
+def _as_vector(rows: Rows) -> Rows:
+    if len(rows.shape) != 2 or 1 not in rows.shape or rows.dtype.kind not in "biuf":
+        if rows.columns and len(rows.shape) == 2:
+            raise InputError(
+                f"{rows.name} must be a vector, but has {rows.shape[1]} columns; choose one, as in "
+                f"{rows.name}:{rows.columns[-1]}"
+            )
+        return rows
+    vector: Rows
+    if isinstance(rows, FileRows) and not rows.sparse and rows.shape[1] == 1:
+        vector = PickedRows(rows, 0)
+    else:
+        require_memory(8 * max(rows.shape), rows.name)
+        block = rows.read(0, len(rows))
+        vector = ArrayRows((dense(block) if rows.sparse else block).reshape(-1), rows.name)
+    if rows.shape[1] == 1:
+        vector.labels, vector.ids = rows.labels, rows.ids
+    return vector

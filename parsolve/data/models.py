@@ -1,12 +1,30 @@
-"""MPS and LP files, read by HiGHS."""
+"""MPS and LP files, read by HiGHS. What HiGHS would drop or assume in silence is refused or reported."""
 
+from __future__ import annotations
+
+import os
+import re
+import tempfile
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from parsolve.data.source import damaged, reading, require_file, require_memory
+from parsolve.data.text import Text, to_number
 from parsolve.errors import InputError
+
+_OPTIONS = {
+    "log_to_console": False,
+    "small_matrix_value": 1e-12,  # the least that HiGHS allows
+    "large_matrix_value": np.inf,
+    "infinite_cost": np.inf,
+    "infinite_bound": 1e30,
+}
+_HARMLESS = re.compile("with spaces|coefficients are summed|inconsistent bounds|negative upper bound")
+_SECTIONS = ("ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "OBJSENSE", "OBJNAME", "ENDATA")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,20 +48,138 @@ def is_model(path: str) -> bool:
 
 
 def read_model(path: str) -> Model:
+    """Read a file that ends in .lp or .lp.gz as LP, and any other as MPS."""
+    with reading(path):
+        require_file(path)
+        text = _whole_text(path)
+        outline = None if path.lower().removesuffix(".gz").endswith(".lp") else _Outline(text, path)
+        lp, fixed = _parse(text, "mps" if outline else "lp", path)
+        a = lp.a_matrix_
+        A = sp.csc_array((a.value_, a.index_, a.start_), shape=(lp.num_row_, lp.num_col_)).tocsr()
+        lower, upper = _sides(lp.row_lower_, lp.row_upper_)
+        lo, hi = _sides(lp.col_lower_, lp.col_upper_)
+        cost, rows, columns = np.array(lp.col_cost_), tuple(lp.row_names_), tuple(lp.col_names_)
+        maximize = lp.sense_.name == "kMaximize"
+        if not (np.isfinite(A.data).all() and np.isfinite(cost).all() and np.isfinite(lp.offset_)):
+            raise InputError(f"{path} has a coefficient that is not finite; correct it")
+        if outline:
+            outline.check(columns, fixed)
+            outline.free_negative_columns(columns, lo, hi)
+            maximize = outline.maximizes()
+        _relax(lp.integrality_, lo, hi, path)
+    return Model(A, lower, upper, lo, hi, cost, lp.offset_, maximize, rows, columns)
+
+
+def _whole_text(path: str) -> str:
+    chunks, size = [], 0
+    with Text(path) as text:
+        for chunk in text.chunks():
+            require_memory(10 * (size := size + len(chunk)), path)
+            if "\0" in chunk:
+                raise damaged(path, "it holds a null byte")
+            chunks.append(chunk)
+    return "".join(chunks)
+
+
+def _parse(text: str, form: str, path: str) -> tuple[Any, bool]:
+    """HiGHS's model, and whether it read the file as fixed-format. It gets plain text under a plain name."""
     import highspy
 
-    highs = highspy.Highs()
-    highs.setOptionValue("output_flag", False)
-    highs.setOptionValue("small_matrix_value", 1e-12)
-    if highs.readModel(path) == highspy.HighsStatus.kError or highs.getNumCol() == 0:
-        raise InputError(f"{path} is missing or is no valid MPS or LP file")
+    highs, log = highspy.Highs(), []
+    for option, value in _OPTIONS.items():
+        highs.setOptionValue(option, value)
+    highs.cbLogging.subscribe(lambda event: log.append(event.message))
+    with tempfile.TemporaryDirectory() as folder:
+        with open(copy := os.path.join(folder, f"model.{form}"), "w", encoding="utf-8") as file:
+            file.write(text + "\n")
+        failed = highs.readModel(copy) == highspy.HighsStatus.kError
+    notes = [n.partition(":")[2].strip().replace(copy, path) for n in log if n.startswith(("WARN", "ERROR"))]
+    small = [note for note in notes if re.search(r"\|value\|.*ignored", note)]
+    faults = [note for note in notes if note not in small and (failed or not _HARMLESS.search(note))]
+    if failed or faults or highs.getNumCol() == 0:
+        cause = faults[0].removesuffix(": ignored") if faults else "it has no variables"
+        raise InputError(f"{path} is no valid {form.upper()} file: {cause[:600]}")
     if highs.getHessianNumNz():
         raise InputError(f"{path} has a quadratic objective; only linear programs can be read")
-    lp = highs.getLp()
-    if any(kind != highspy.HighsVarType.kContinuous for kind in lp.integrality_):
-        warnings.warn(f"{path}: integer variables are relaxed to continuous ones", stacklevel=2)
-    a = lp.a_matrix_
-    A = sp.csc_array((a.value_, a.index_, a.start_), shape=(lp.num_row_, lp.num_col_)).tocsr()
-    vectors = map(np.array, (lp.row_lower_, lp.row_upper_, lp.col_lower_, lp.col_upper_, lp.col_cost_))
-    maximize = lp.sense_ == highspy.ObjSense.kMaximize
-    return Model(A, *vectors, lp.offset_, maximize, tuple(lp.row_names_), tuple(lp.col_names_))
+    if small:
+        _warn(f"{path}: coefficients of at most 1e-12 are read as 0; if they matter, scale their rows up")
+    return highs.getLp(), any("with spaces" in note for note in notes)
+
+
+def _sides(lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Some solvers write exactly 1e20 for no bound."""
+    lower, upper = np.array(lower, dtype=np.float64), np.array(upper, dtype=np.float64)
+    return np.where(lower == -1e20, -np.inf, lower), np.where(upper == 1e20, np.inf, upper)
+
+
+def _relax(integrality: list[Any], lo: np.ndarray, hi: np.ndarray, path: str) -> None:
+    kinds = np.array([kind.name for kind in integrality], dtype=str)
+    if count := np.isin(kinds, ("kInteger", "kSemiInteger")).sum():
+        _warn(f"{path}: {count} integer variables are relaxed to continuous ones")
+    if len(semi := np.flatnonzero(np.isin(kinds, ("kSemiContinuous", "kSemiInteger")))):
+        lo[semi], hi[semi] = np.minimum(lo[semi], 0), np.maximum(hi[semi], 0)
+        _warn(f"{path}: {len(semi)} semi-continuous variables are relaxed to a range that includes 0")
+
+
+class _Outline:
+    """The lines of an MPS file by section: enough to check HiGHS's reading of it."""
+
+    def __init__(self, text: str, path: str) -> None:
+        self.path = path
+        self.lines: dict[str, list[str]] = {section: [] for section in ("", *_SECTIONS)}
+        self.pulp_maximizes = text.startswith("*SENSE:Max")
+        section = ""
+        for line in text.split("\n"):
+            words = line.split(None, 2)
+            if not words or line[0] == "*":
+                continue
+            first = words[0].upper()
+            if first in _SECTIONS and (len(words) == 1 or (first.startswith("OBJ") and line[0] > " ")):
+                self.lines[section := first] += words[1:]
+            elif first in ("NAME", "OBJSENSE") and section in _SECTIONS[1:5]:
+                raise InputError(f"{path}: the name {words[0]!r} would be read as a keyword; rename it")
+            elif len(words) == 1 and line[0] > " " and section in _SECTIONS[:5]:
+                section = ""  # one that HiGHS will refuse, or whose content is refused later
+            elif section != "ENDATA":
+                self.lines[section].append(line)
+        if section != "ENDATA":
+            raise damaged(path, "an MPS file ends with ENDATA")
+
+    def check(self, columns: tuple[str, ...], fixed: bool) -> None:
+        declared = {line.split(None, 1)[0] for line in self.lines["COLUMNS"] if "'MARKER'" not in line}
+        if odd := declared ^ {name.split(" ")[0] for name in columns}:
+            raise InputError(
+                f"{self.path}: the column {min(odd)!r} is misplaced, or has bounds but is not in COLUMNS"
+            )
+        free_rows = [line.split()[1] for line in self.lines["ROWS"] if line.split()[0] == "N"]
+        if any([name.strip()] != free_rows[:1] for name in self.lines["OBJNAME"]):
+            raise InputError(f"{self.path}: the objective that OBJNAME names must be the first N row")
+        for section in _SECTIONS[1:5] if fixed else ():  # that parser reads what it can of a bad number
+            for line in self.lines[section]:
+                fields = filter(str.strip, (line[22:39], line[47:]))
+                if "'MARKER'" not in line and not all(_is_plain_number(field) for field in fields):
+                    raise InputError(f"{self.path}: {line.strip()!r} is neither free nor fixed MPS format")
+
+    def free_negative_columns(self, columns: tuple[str, ...], lo: np.ndarray, hi: np.ndarray) -> None:
+        """By the MPS convention, a negative upper bound takes the default lower bound of 0 away."""
+        stated = {w for line in self.lines["BOUNDS"] if line.split()[0] in ("LO", "LI") for w in line.split()}
+        if free := [j for j in np.flatnonzero((lo == 0) & (hi < 0)) if columns[j].split()[0] not in stated]:
+            lo[free] = -np.inf
+            _warn(f"{self.path}: {columns[free[0]]!r} has a negative upper bound, so it gets no lower bound")
+
+    def maximizes(self) -> bool:
+        """HiGHS takes "OBJSENSE MAXIMIZE" on one line for minimizing."""
+        sense = [line.strip().upper() for line in self.lines["OBJSENSE"]]
+        if sense and not sense[0].startswith(("MAX", "MIN")):
+            raise InputError(f"{self.path}: OBJSENSE must be MAX or MIN, not {sense[0]!r}")
+        if self.pulp_maximizes and not sense:
+            _warn(f"{self.path} is maximized, as its first comment says; an OBJSENSE section would settle it")
+        return sense[0].startswith("MAX") if sense else self.pulp_maximizes
+
+
+def _is_plain_number(field: str) -> bool:
+    return to_number(field, ".") is not None and not re.search(r"[,'dD]|\S \S", field)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, stacklevel=4)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
 from math import prod
 from typing import Any, TypeAlias
@@ -15,6 +16,8 @@ from parsolve.errors import InputError
 
 Block: TypeAlias = Any
 """Some consecutive rows: a NumPy array or a SciPy CSR array."""
+PIECE = 2**20
+"""How many numbers a reader holds at once besides its result."""
 
 
 @dataclass(frozen=True)
@@ -71,9 +74,17 @@ class Rows(ABC):
         """The `parts + 1` row numbers that split the stored numbers evenly."""
         return np.arange(parts + 1) * self.shape[0] // parts
 
+    def pieces(self, start: int, stop: int) -> Iterator[Block]:
+        """Rows `start` to `stop` in order, a few at a time, in any layout and type."""
+        return (self.read(*some) for some in ranges(start, stop, self.entries // max(1, len(self))))
+
     def visible(self) -> bool:
         """Whether this process sees the same file as the one that opened it."""
         return True
+
+    def as_floats(self) -> Rows:
+        """A source that reads the same rows as floats, if that saves holding them in two types."""
+        return self
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -114,6 +125,17 @@ class DaskRows(Rows):
 
     def read(self, start: int, stop: int) -> Block:
         return self.array[start:stop].compute()
+
+
+def float_type(dtype: np.dtype) -> np.dtype:
+    """The type in which kernels get numbers stored as `dtype`."""
+    return np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64)
+
+
+def ranges(start: int, stop: int, width: int) -> Iterator[tuple[int, int]]:
+    """Consecutive ranges of rows with about `PIECE` numbers each."""
+    step = max(1, PIECE // max(1, width))
+    return ((first, min(first + step, stop)) for first in range(start, stop, step))
 
 
 def balanced_cuts(indptr: np.ndarray, parts: int) -> np.ndarray:

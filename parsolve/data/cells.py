@@ -1,0 +1,174 @@
+"""Turning the lines of a text table into numbers.
+
+Arrow parses a large chunk if it is regular. Anything else is read cell by cell, which knows more spellings
+and can name a bad cell.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from itertools import chain
+from typing import Any
+
+import numpy as np
+
+from parsolve.data.layout import COMMENT_MARKS, Layout, Record, records
+from parsolve.data.text import decimal_mark, is_number, to_number
+from parsolve.errors import InputError
+
+_WORTH_ARROW = 2**19  # characters; fewer are read sooner than Arrow is imported
+_WIDEST_FOR_ARROW = 20_000
+
+Parsed = tuple[np.ndarray, list[list[str]]]
+
+
+class Parser:
+    """Reads consecutive chunks of lines: the columns `numbers` as a matrix, and `texts` as strings."""
+
+    def __init__(
+        self,
+        name: str,
+        layout: Layout,
+        numbers: list[int],
+        texts: Sequence[int] = (),
+        mark: str | None = None,
+    ) -> None:
+        self.name, self.layout, self.numbers, self.texts, self.mark = name, layout, numbers, texts, mark
+        self.line = layout.start
+        """The number of the next chunk's first line."""
+        self._least = max(set(range(layout.width)) - layout.blank, default=0) + 1
+
+    def parse(self, chunk: str) -> Parsed:
+        chunk = chunk.removesuffix("\n")
+        lines = chunk.count("\n") + 1
+        parsed = self._with_arrow(chunk, lines) or self._cell_by_cell(chunk)
+        self.line += lines
+        return parsed
+
+    def _with_arrow(self, chunk: str, lines: int) -> Parsed | None:
+        layout, quoted = self.layout, '"' in chunk
+        if (
+            len(chunk) < _WORTH_ARROW
+            or layout.width > _WIDEST_FOR_ARROW
+            or (self.mark is None and "." in chunk)
+            or not set(self.numbers).isdisjoint(self.texts)
+            or (quoted and layout.delimiter != " " and ' "' in chunk)
+            or (
+                self.numbers[0] != 0
+                and any(mark[0] in chunk and _starts(chunk, mark) for mark in COMMENT_MARKS)
+            )
+        ):
+            return None
+        parsed = self._regular(chunk, lines)
+        if parsed is None and layout.delimiter == " " and not quoted:
+            parsed = self._regular(_single_spaced(chunk), lines)
+        return parsed
+
+    def _regular(self, chunk: str, lines: int) -> Parsed | None:
+        import pyarrow as pa
+        from pyarrow import csv
+
+        layout = self.layout
+        types = dict.fromkeys(layout.blank, pa.null()) | dict.fromkeys(self.texts, pa.string())
+        types |= dict.fromkeys(self.numbers, pa.float64())
+        with suppress(pa.ArrowException):
+            table = csv.read_csv(
+                pa.py_buffer(chunk.encode()),
+                csv.ReadOptions(column_names=[*map(str, range(layout.width))], block_size=2**21),
+                csv.ParseOptions(delimiter=layout.delimiter, ignore_empty_lines=False),
+                csv.ConvertOptions(
+                    column_types={str(j): kind for j, kind in types.items()},
+                    include_columns=[*map(str, types)],
+                    null_values=[""],
+                    decimal_point=self.mark or ".",
+                ),
+            )
+            batches = table.select([*map(str, self.numbers)]).to_batches()
+            numbers = np.concatenate([np.asarray(batch.to_tensor()) for batch in batches])
+            if len(numbers) == lines and not np.isnan(numbers).any():
+                return numbers, [table[str(j)].to_pylist() for j in self.texts]
+        return None
+
+    def _cell_by_cell(self, chunk: str) -> Parsed:
+        layout = self.layout
+        rows = [row for row in records(chunk.split("\n"), layout.delimiter, self.line) if self._is_data(row)]
+        for row in rows:
+            if len(row.cells) != layout.width or layout.blank:
+                self._fit(row)
+        if '"' in chunk:
+            self._check_quotes(rows)
+        cells = [[row.cells[j] for j in self.numbers] for row in rows]
+        self.mark = self.mark or decimal_mark(chain.from_iterable(cells), layout.delimiter, self.name)
+        numbers = None
+        if self.mark != "," and ("_" not in chunk or not any("_" in "".join(row) for row in cells)):
+            with suppress(ValueError):  # Python's own reading, which would take 1_0 for 10
+                numbers = np.array(cells, dtype=np.float64)
+        if numbers is None or np.isnan(numbers).any():
+            numbers = np.array([[self._number(row, j) for j in self.numbers] for row in rows])
+        return numbers.reshape(-1, len(self.numbers)), [[row.cells[j] for row in rows] for j in self.texts]
+
+    def _is_data(self, row: Record) -> bool:
+        """A row like "#7,1.5,2" is no comment if its first column holds ids or labels."""
+        if not row.comment:
+            return True
+        cells, named = row.cells, 0 not in self.numbers and 0 in self.layout.text
+        if named and len(cells) == self.layout.width and all(is_number(cells[j]) for j in self.numbers):
+            message = (
+                f"{self.name}: rows that start with {cells[0].strip()[0]} are read as data, not comments"
+            )
+            warnings.warn(message, stacklevel=2)
+            return True
+        return False
+
+    def _fit(self, row: Record) -> None:
+        """Pad a row that lacks only empty cells."""
+        width, cells = self.layout.width, row.cells
+        spare = chain(cells[width:], (cells[j] for j in self.layout.blank if j < len(cells)))
+        if len(cells) < self._least or any(map(str.strip, spare)):
+            found = sum(bool(cell.strip()) for cell in cells)
+            raise InputError(
+                f"{self.name}, line {row.line}: this row has {found} values but "
+                f"the table has {width - len(self.layout.blank)} columns; mend or delete the row "
+                f"({self.layout.delimiter.join(cells)[:60]!r})"
+            )
+        cells.extend([""] * (width - len(cells)))
+
+    def _check_quotes(self, rows: list[Record]) -> None:
+        """A quote that is never closed would swallow the rows below it."""
+        delimiter = self.layout.delimiter
+        for row in rows:
+            for inner in chain.from_iterable(cell.split("\n")[1:] for cell in row.cells if "\n" in cell):
+                if len(found := inner.split(delimiter)) >= self._least and any(map(is_number, found)):
+                    raise InputError(f"{self.name}, line {row.line}: a quote is left open; close it")
+
+    def _number(self, row: Record, j: int) -> Any:
+        cell, names = row.cells[j].strip(), self.layout.names
+        if (number := to_number(cell, self.mark or ".")) is not None:
+            return number
+        column = f"column {names[j]!r}" if names and names[j] else f"column {j} (counting columns from 0)"
+        if not cell:
+            problem = "the cell is empty; fill it or delete the row"
+        elif is_number(cell):
+            problem = f"{cell!r} does not have the decimal mark {self.mark!r} of the other numbers; use one"
+        elif j in self.layout.text:
+            problem = (
+                f"{cell[:40]!r} is not a number; name this column with --label or --id, or choose the "
+                "numeric ones with --columns"
+            )
+        else:
+            problem = f"{cell[:40]!r} is not a number; correct it or delete the row"
+        raise InputError(f"{self.name}, line {row.line}, {column}: {problem}")
+
+
+def _starts(chunk: str, mark: str) -> bool:
+    """Whether some line may start with `mark`."""
+    return chunk.startswith(mark) or any(space + mark in chunk for space in "\n \t")
+
+
+def _single_spaced(chunk: str) -> str:
+    chunk = chunk.replace("\t", " ")
+    while "  " in chunk:
+        chunk = chunk.replace("  ", " ")
+    return chunk.replace("\n ", "\n").replace(" \n", "\n").strip(" ")

@@ -1,0 +1,132 @@
+"""What all readers share: errors that name the file, the memory limit, and rows that stay on disk."""
+
+from __future__ import annotations
+
+import copy
+import os
+import stat
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+from math import prod
+from pathlib import Path
+
+import numpy as np
+
+from parsolve.data.rows import Block, Rows, float_type
+from parsolve.errors import InputError
+
+MOST_EXPANSION = 1032
+"""Deflate, and so gzip and zip, cannot compress by more than this factor."""
+
+
+@contextmanager
+def reading(name: str) -> Iterator[None]:
+    """Turn a reader's failure into an `InputError`. On garbled bytes, readers raise errors of every type."""
+    try:
+        yield
+    except (InputError, Warning):
+        raise
+    except MemoryError:
+        raise InputError(f"{name} does not fit in memory, or its header is damaged") from None
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno:
+            raise InputError(f"cannot read {name}: {os.strerror(error.errno)}") from None
+        raise damaged(name, str(error).strip()[:300] or type(error).__name__) from error
+
+
+def damaged(name: str, cause: str) -> InputError:
+    return InputError(f"{name} is damaged or cut short ({cause}); write or copy it again")
+
+
+def require_file(path: str) -> None:
+    status = os.stat(path)
+    if not stat.S_ISREG(status.st_mode):
+        raise InputError(f"{path} is a folder, a pipe or a device; name a file")
+    if status.st_size == 0:
+        raise InputError(f"{path} is empty; write it again")
+
+
+def require_memory(size: int, name: str) -> None:
+    """Refuse to allocate `size` bytes for `name` if this process cannot have them."""
+    if size > 2**26 and size > (free := _free_memory()):
+        raise InputError(
+            f"{name} needs {size / 1e9:.3g} GB of memory, but {free / 1e9:.3g} GB are free. If it really is "
+            "that large, `parsolve convert` it and spread it over more nodes"
+        )
+
+
+def _free_memory() -> int:
+    import psutil
+
+    limits, used = [psutil.virtual_memory().available], psutil.Process().memory_info()
+    with suppress(ImportError):
+        import resource
+
+        if (cap := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            limits.append(cap - used.vms)
+    with suppress(OSError, IndexError):  # the control group of a batch job or container
+        group = Path("/sys/fs/cgroup" + Path("/proc/self/cgroup").read_text().split("0::")[1].strip())
+        for folder in (group, *group.parents):
+            with suppress(OSError, ValueError):
+                limits.append(int((folder / "memory.max").read_text()) - used.rss + used.shared)
+    return max(0, min(limits))
+
+
+def choose_array(path: str, wanted: str | None, names: Collection[str]) -> str:
+    """The array of a container that `file:name` asks for, or else the only one."""
+    if not names:
+        raise InputError(f"{path} holds no array of numbers")
+    if wanted is None and len(names) > 1:
+        raise InputError(f"{path} holds {listed(names)}; choose one, as in {path}:{next(iter(names))}")
+    if wanted is not None and wanted not in names:
+        raise InputError(f"{path} has no array of numbers called {wanted!r}; it holds {listed(names)}")
+    return wanted or next(iter(names))
+
+
+def listed(names: Collection[str]) -> str:
+    shown = ", ".join(repr(name[:40]) for name in list(names)[:12])
+    return shown + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+
+
+class FileRows(Rows):
+    """The description of an array in a file. It holds no handle, so it can be sent to another process."""
+
+    lazy = True
+
+    def __init__(self, path: str, name: str) -> None:
+        self.path, self.name = os.path.abspath(path), name
+        self._stamp = _stamp(path)
+
+    def visible(self) -> bool:
+        return _stamp(self.path) == self._stamp
+
+    def as_floats(self) -> Rows:
+        floats = copy.copy(self)
+        floats.dtype = float_type(self.dtype)
+        return floats
+
+    def read(self, start: int, stop: int) -> Block:
+        if not self.visible():
+            raise InputError(f"{self.name} was changed or removed while in use; run again")
+        with reading(self.name):
+            return self._read(start, stop)
+
+    def _read(self, start: int, stop: int) -> Block:
+        """A format overrides this or `pieces`."""
+        shape = (stop - start, *self.shape[1:])
+        require_memory(prod(shape) * self.dtype.itemsize, self.name)
+        block, filled = np.empty(shape, self.dtype), 0
+        for piece in self.pieces(start, stop) if block.size else [block]:
+            block[filled : filled + len(piece)] = piece
+            filled += len(piece)
+        if filled != len(block):
+            raise damaged(self.name, "it has fewer rows than its header says")
+        return block
+
+
+def _stamp(path: str) -> tuple[int, int] | None:
+    try:
+        status = os.stat(path)
+    except OSError:
+        return None
+    return status.st_size, status.st_mtime_ns

@@ -1,0 +1,124 @@
+"""Text as it is saved: gzip, encodings, line ends, and the ways to write a number."""
+
+from __future__ import annotations
+
+import codecs
+import gzip
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any, Self
+
+from parsolve.errors import InputError
+
+LONGEST_LINE = 2**26
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")
+_CONTROL = re.compile("[\0-\x08\x0e-\x19]")
+
+
+class Text:
+    """A text file, decoded, with every line end as a line feed."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self.legacy = False
+        """Whether some bytes so far were not UTF-8, and were taken as Windows-1252."""
+        with open(path, "rb") as file:
+            self.packed = file.read(2) == b"\x1f\x8b"
+        opener: Any = gzip.open if self.packed else open
+        with opener(path, "rb") as file:
+            start = file.read(4096)
+        encoding = _encoding(start)
+        sample = start.decode(encoding, "replace")
+        if len(_CONTROL.findall(sample)) > 2 + len(sample) // 50:
+            raise InputError(f"{path} is neither text nor in a format that parsolve reads; save it as CSV")
+        errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"
+        self._file = opener(path, "rt", encoding=encoding, errors=errors)
+
+    def read(self, size: int) -> str:
+        """About `size` characters: whole lines that do not end inside quotes. With 0, one line."""
+        text = self._file.read(size) + self._rest_of_line()
+        if size and '"' in text and text.count('"') % 2:
+            for _ in range(100):  # beyond that the quote is a stray one
+                text += (line := self._rest_of_line())
+                if line.count('"') % 2:
+                    break
+        if not text.isascii():
+            text, strays = _STRAY_BYTE.subn(_as_windows_1252, text.replace("\ufeff", ""))
+            self.legacy |= strays > 0
+        return text.removesuffix("\x1a")  # the end-of-file mark of DOS
+
+    def chunks(self, size: int = 2**23) -> Iterator[str]:
+        return iter(lambda: self.read(size), "")
+
+    def _rest_of_line(self) -> str:
+        line = self._file.readline(LONGEST_LINE)
+        if len(line) == LONGEST_LINE:
+            raise InputError(f"{self.path} has a line of over {LONGEST_LINE:,} characters; save it as .npy")
+        return line
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._file.close()
+
+
+def _encoding(start: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 > 10 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8-sig"
+
+
+def _as_windows_1252(stray: Any) -> str:
+    byte = ord(stray[0]) - 0xDC00
+    return bytes([byte]).decode("cp1252", "ignore") or chr(byte)
+
+
+_TYPOGRAPHY = str.maketrans("−－．，\xa0\u202f\u2009’dD", "--.,   'ee") | {ord("∞"): "inf"}
+_NUMBER = {
+    mark: re.compile(
+        rf"[-+]?(?:(?:(?:\d+|[1-9]\d{{0,2}}([{other} '])\d{{3}}(?:\1\d{{3}})*)(?:[{mark}]\d{repeat})?|[{mark}]\d+)"
+        r"(?:e[-+]?\d+)?|inf|infinity)",
+        re.IGNORECASE,
+    )
+    for mark, other, repeat in (".,*", ",.+")
+}
+
+
+def to_number(cell: str, mark: str) -> float | None:
+    """The value of a cell whose decimal mark is `mark`. Other separators must group the digits in threes."""
+    match = _NUMBER[mark].fullmatch(cell.strip().translate(_TYPOGRAPHY))
+    return None if match is None else float(match[0].replace(match[1] or " ", "").replace(",", "."))
+
+
+def is_number(cell: str) -> bool:
+    return to_number(cell, ".") is not None or to_number(cell, ",") is not None
+
+
+def decimal_mark(cells: Iterable[str], delimiter: str, name: str) -> str | None:
+    """The decimal mark that `cells` show, if any. A cell like 1,234 does not show it."""
+    doubtful: dict[str, str] = {}
+    for cell in cells:
+        if "." in cell or "," in cell:
+            point, comma = to_number(cell, "."), to_number(cell, ",")
+            if (point is None) != (comma is None):
+                return "." if comma is None else ","
+            if point is not None:
+                doubtful.setdefault("." if "." in cell else ",", cell.strip())
+    usual = "," if delimiter == ";" else "."  # semicolons are used where the comma is the decimal mark
+    if odd := doubtful.get("." if usual == "," else ","):
+        raise InputError(
+            f"{name}: in {odd!r} the separator may mark decimals or thousands, and no other number tells. "
+            f"Remove the thousands separators or, for decimals, write one number as {odd}0"
+        )
+    return usual if doubtful else None
