@@ -24,14 +24,14 @@ from parsolve.feasibility.constraints import Ball, Convex, Linear, Projection, Q
 
 @dataclass(frozen=True)
 class OpenLinear:
-    """`A` is `Rows` or a `LinearOperator`; each side is `Rows` or a float. See `checked_sides`."""
+    """`A` is `Rows`, with sides that are `Rows` or floats, or a `LinearOperator`, with vectors."""
 
     name: str
     A: Any
-    lower: Rows | float
-    upper: Rows | float
+    lower: Any
+    upper: Any
     names: Sequence[str] | None = None
-    row_norms: Rows | None = None
+    row_norms: np.ndarray | None = None
 
     @property
     def unknowns(self) -> int:
@@ -142,8 +142,8 @@ def _open(team: Team, given: Any, prefix: str) -> OpenLinear | OpenSmooth:
         hess = sides.hessian if callable(given.hess) else None
         return OpenSmooth(sides.name, sides.value, sides.gradient, hess, convex=False)
     raise InputError(
-        f"{prefix.rstrip('.') or 'constraints'} must be Linear, Convex, Ball, Quadratic, Projection or one of "
-        f"SciPy's constraints, not {type(given).__name__}; write a matrix as Linear(A, lower, upper)"
+        f"{prefix.rstrip('.') or 'constraints'} must be Linear, Convex, Ball, Quadratic, Projection or "
+        f"one of SciPy's, not {type(given).__name__}; write a matrix as Linear(A, lower, upper)"
     )
 
 
@@ -154,17 +154,23 @@ def _require_functions(prefix: str, **given: Any) -> None:
 
 
 def _open_linear(team: Team, given: Linear, prefix: str) -> OpenLinear:
-    is_operator = hasattr(given.A, "matvec") and hasattr(given.A, "rmatvec")
-    A = given.A if is_operator else team.rows(given.A, f"{prefix}A")
-    name = f"{prefix}A" if is_operator else A.name
-    if given.names is not None and len(given.names) != A.shape[0]:
-        raise InputError(f"{prefix}names has {len(given.names)} entries but {name} has {A.shape[0]} rows")
-    if given.row_norms is not None and not is_operator:
+    lower = -np.inf if given.lower is None else given.lower, f"{prefix}lower"
+    upper = np.inf if given.upper is None else given.upper, f"{prefix}upper"
+    if hasattr(given.A, "matvec") and hasattr(given.A, "rmatvec"):
+        m = given.A.shape[0]
+        low, high = (vector(*side, m, finite=False) for side in (lower, upper))
+        norms = None if given.row_norms is None else vector(given.row_norms, f"{prefix}row_norms", m)
+        if norms is not None and (norms < 0).any():
+            raise InputError(f"{prefix}row_norms is negative in row {norms.argmin()} (counting from 0)")
+        block = OpenLinear(f"{prefix}A", given.A, low, high, given.names, norms)
+    elif given.row_norms is not None:
         raise InputError(f"{prefix}row_norms is for a LinearOperator; a matrix's norms are computed")
-    lower = team.numbers(-np.inf if given.lower is None else given.lower, f"{prefix}lower")
-    upper = team.numbers(np.inf if given.upper is None else given.upper, f"{prefix}upper")
-    norms = None if given.row_norms is None else team.whole(given.row_norms, f"{prefix}row_norms", ndim=1)
-    return OpenLinear(name, A, lower, upper, given.names, norms)
+    else:
+        A = team.rows(given.A, f"{prefix}A")
+        block = OpenLinear(A.name, A, team.numbers(*lower), team.numbers(*upper), given.names)
+    if given.names is not None and len(given.names) != (m := block.A.shape[0]):
+        raise InputError(f"{prefix}names has {len(given.names)} entries but {block.name} has {m} rows")
+    return block
 
 
 def _open_balls(team: Team, given: Ball, prefix: str) -> OpenSmooth:

@@ -1,0 +1,179 @@
+"""Systems with the reduced Gram matrix AᵀWA: what they cost, and solving them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from parsolve.backends import Shards, Sum
+from parsolve.data.rows import Block
+from parsolve.feasibility.parts import MatrixPart, Part
+from parsolve.jit import kernel
+
+Solver = Callable[[np.ndarray], np.ndarray]
+Terms = Callable[[Any, bool], Block]
+"""`terms(part, sparse)` is one part's share of the matrix."""
+
+MOST_DENSE_UNKNOWNS = 5000  # 200 MB, a second to factor
+_ALWAYS_DENSE = 300
+_MOST_SPARSE_PRODUCTS = 5e7  # to form the sparse matrix, and so also a bound on its entries
+_MOST_FACTOR_ENTRIES = 30_000_000
+_DENSE_SPEED = 12  # multiplications in BLAS for the price of one in a sparse loop
+
+
+class Gram:
+    """Chooses between a dense and a sparse factorization. Costs are counted in sparse multiplications."""
+
+    def __init__(self, shards: Shards, x0: np.ndarray, has_operator: bool) -> None:
+        self.shards, self.x0, self.n, self.has_operator = shards, x0, len(x0), has_operator
+
+    @cached_property
+    def _forming(self) -> tuple[float, float]:
+        """The cost of forming the matrix dense, and sparse."""
+        if self.has_operator:
+            return np.inf, np.inf
+        rows, products = self.shards.reduce(_products, self.n, into=(Sum(), Sum()), is_pass=False)
+        dense = min(4 * products, rows * self.n**2 / _DENSE_SPEED) + 10 * self.n**2
+        sparse = 10 * products if products <= _MOST_SPARSE_PRODUCTS else np.inf
+        return dense if self.n <= MOST_DENSE_UNKNOWNS else np.inf, sparse
+
+    @property
+    def least_cost(self) -> float:
+        """A lower bound on `cost` that takes no work to find."""
+        return min(self._forming)
+
+    @cached_property
+    def _costs(self) -> tuple[float, float]:
+        dense, sparse = self._forming[0] + self.n**3 / 6 / _DENSE_SPEED, self._forming[1]
+        if self.n <= _ALWAYS_DENSE or sparse >= dense:
+            return dense, np.inf
+        return dense, sparse + _factoring_cost(self._assemble(partial(_pattern, self.x0), True))
+
+    @property
+    def cost(self) -> float:
+        """Of forming and factoring the matrix once; infinite if that is out of reach."""
+        return min(self._costs)
+
+    def _assemble(self, terms: Terms, sparse: bool) -> Block:
+        if not sparse:
+            return self.shards.reduce(_dense_terms, terms, into=[Sum(self.n, self.n)])[0]
+        data, *places = self.shards.collect(_sparse_terms, terms, is_pass=True)
+        return sp.csc_array((data, tuple(places)), shape=(self.n, self.n))
+
+    def factor(self, terms: Terms, diagonal: np.ndarray, columns: np.ndarray) -> Solver | None:
+        """Solve with Σ terms + diag(diagonal) for the unknowns in the mask `columns`; the others get zero.
+
+        The matrix is scaled to a unit diagonal and shifted just enough to be factored. None if it cannot be.
+        """
+        sparse = self._costs[1] < self._costs[0]
+        matrix = self._assemble(terms, sparse)
+        sizes = matrix.diagonal() + diagonal
+        if not np.isfinite(sizes).all():
+            return None
+        used = np.flatnonzero(columns & (sizes > 1e-300))
+        scales = 1 / np.sqrt(sizes[used])
+        if sparse:
+            matrix = sp.diags_array(scales) @ matrix[:, used][used] @ sp.diags_array(scales)
+        else:
+            matrix = matrix[np.ix_(used, used)]
+            matrix *= scales
+            matrix *= scales[:, None]
+        for shift in 10.0 ** np.arange(-14, 1, 2):
+            solve = (_sparse_factor if sparse else _dense_factor)(matrix, 1 + shift) if len(used) else np.copy
+            if solve is not None:
+                return _scaled(solve, used, scales)
+        return None
+
+
+def _scaled(solve: Solver, used: np.ndarray, scales: np.ndarray) -> Solver:
+    def solution(rhs: np.ndarray) -> np.ndarray:
+        x = np.zeros(len(rhs))
+        x[used] = scales * solve(scales * rhs[used])
+        return x
+
+    return solution
+
+
+def _dense_factor(matrix: np.ndarray, diagonal: float) -> Solver | None:
+    from scipy.linalg import cho_factor, cho_solve
+
+    np.fill_diagonal(matrix, diagonal)
+    try:
+        factor = cho_factor(matrix.T, check_finite=False)
+    except np.linalg.LinAlgError:
+        return None
+    return lambda rhs: cho_solve(factor, rhs, check_finite=False)
+
+
+_SYMMETRIC: dict[str, Any] = {
+    "permc_spec": "MMD_AT_PLUS_A",
+    "diag_pivot_thresh": 0,
+    "options": {"SymmetricMode": True},
+}
+
+
+def _sparse_factor(matrix: Block, diagonal: float) -> Solver | None:
+    from scipy.sparse.linalg import splu
+
+    try:
+        factor = splu((matrix + sp.diags_array(diagonal - matrix.diagonal())).tocsc(), **_SYMMETRIC)
+    except RuntimeError:
+        return None
+    return factor.solve if (factor.U.diagonal() > 0).all() else None
+
+
+def _factoring_cost(pattern: Block) -> float:
+    """Found without factoring, since the fill of an unlucky matrix would take all memory."""
+    from scipy.sparse.linalg import spilu
+
+    # An incomplete factorization that drops everything is SciPy's only way to SuperLU's ordering.
+    n = pattern.shape[0]
+    dominant = (pattern + sp.diags_array(1 + 1e3 * pattern.sum(axis=0))).tocsc()
+    order = np.argsort(spilu(dominant, drop_tol=1, fill_factor=1, **_SYMMETRIC).perm_c)
+    ordered = dominant[:, order][order].tocsc()
+    counts = _column_counts(ordered.indptr.astype(np.int64), ordered.indices.astype(np.int64))
+    return float(counts @ counts) + 1000.0 * n if counts.sum() <= _MOST_FACTOR_ENTRIES else np.inf
+
+
+@kernel
+def _column_counts(indptr: np.ndarray, indices: np.ndarray) -> np.ndarray:
+    """The entries in each column of the Cholesky factor (Liu, 1986), until there are too many."""
+    n = len(indptr) - 1
+    parent, seen, counts, total = np.full(n, -1), np.full(n, -1), np.zeros(n), 0
+    for k in range(n):
+        seen[k] = k
+        for i in indices[indptr[k] : indptr[k + 1]]:
+            while i < k and seen[i] != k:
+                if parent[i] < 0:
+                    parent[i] = k
+                seen[i] = k
+                counts[i] += 1
+                total += 1
+                i = parent[i]
+        if total > _MOST_FACTOR_ENTRIES:
+            break
+    return counts
+
+
+def _products(part: Part, n: int) -> tuple[float, float]:
+    if isinstance(part, MatrixPart) and part.stored[0] is not None:
+        return part.count, np.sum(np.diff(part.stored[0]).astype(np.float64) ** 2)
+    return part.count, float(part.count) * n * n
+
+
+def _pattern(x0: np.ndarray, part: Part, sparse: bool) -> Block:
+    ones = sp.csr_array(part.derivative(x0).block != 0, dtype=np.float64)
+    return ones.T @ ones
+
+
+def _dense_terms(part: Part, terms: Terms) -> tuple[np.ndarray]:
+    return (terms(part, False),)
+
+
+def _sparse_terms(part: Part, terms: Terms) -> tuple[np.ndarray, ...]:
+    share = sp.coo_array(terms(part, True))
+    return share.data, share.row, share.col

@@ -1,0 +1,166 @@
+"""The compiled loops over linear rows.
+
+Each kernel serves sparse and dense rows. It takes CSR's `indptr`, `indices` and `data`; for dense rows the
+first two are None and `data` is flat, and Numba compiles the tests for None away. A side (`lower`, `upper`)
+has one entry per row, or one for all. Indices are unsigned, which spares a test for negative ones.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from parsolve.jit import inline, kernel
+
+U = np.uint64
+_TILE = 64  # rows; they are still in the cache when the violated ones are visited again
+
+
+@inline
+def _side(side: np.ndarray, i: Any) -> float:
+    return side[min(i, U(len(side) - 1))]
+
+
+@kernel
+def project(
+    indptr: Any,
+    indices: Any,
+    data: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    weights: np.ndarray,
+    x: np.ndarray,
+    reach: np.ndarray,
+    safe_until: np.ndarray,
+    travelled: float,
+) -> tuple[np.ndarray, float, float, float]:
+    """With e = Ax − clip(Ax): v = Aᵀ(w·e), β = Σ w·e², max |e| over rows of positive weight, and Σ e².
+
+    Screening, unless `reach` (1/‖a‖₁ per row) is empty: a row with slack s holds until x has moved s·reach
+    in the maximum norm, so it is skipped while `travelled` < `safe_until`. No result changes by that.
+
+    Whether a row is violated is close to a coin toss, and a mispredicted branch costs as much as a short
+    row. So each tile first lists its rows, without branching, and then visits the listed ones.
+    """
+    m, n, screening = len(weights), U(len(x)), len(reach) > 0
+    v, beta, worst, squares = np.zeros(len(x)), 0.0, 0.0, 0.0
+    rows, excesses = np.empty(_TILE, U), np.empty(_TILE)
+    for tile in range(0, m, _TILE):
+        due, violated = U(0), U(0)
+        for i in range(U(tile), U(min(tile + _TILE, m))):
+            rows[due] = i
+            due += U(not screening or not travelled < safe_until[i])
+        for place in range(due):
+            i = rows[place]
+            first = i * n if indptr is None else U(indptr[i])
+            last = first + n if indptr is None else U(indptr[i + U(1)])
+            product = 0.0
+            for k in range(first, last):
+                product += data[k] * x[k - first if indices is None else indices[k]]
+            low, high = _side(lower, i), _side(upper, i)
+            if screening:
+                safe_until[i] = travelled + min(high - product, product - low) * reach[i]
+            excess = product - min(max(product, low), high)
+            rows[violated], excesses[violated] = i, excess
+            violated += U(excess != 0)  # true for NaN too, which then shows in β
+        for place in range(violated):
+            i, excess = rows[place], excesses[place]
+            first = i * n if indptr is None else U(indptr[i])
+            last = first + n if indptr is None else U(indptr[i + U(1)])
+            pull = weights[i] * excess
+            beta += pull * excess
+            squares += excess * excess
+            worst = max(worst, abs(excess) * (weights[i] > 0))
+            for k in range(first, last):
+                v[k - first if indices is None else indices[k]] += pull * data[k]
+    return v, beta, worst, squares
+
+
+@kernel
+def row_norms(
+    indptr: Any, indices: Any, data: np.ndarray, metric: Any, squares: np.ndarray, reach: np.ndarray
+) -> None:
+    """Fill `squares` with Σ a²·metric (None: ones) and `reach`, unless empty, with just under 1/‖a‖₁."""
+    n = U(len(data) // len(squares))
+    for i in range(U(len(squares))):
+        first = i * n if indptr is None else U(indptr[i])
+        last = first + n if indptr is None else U(indptr[i + U(1)])
+        square, length = 0.0, 0.0
+        for k in range(first, last):
+            a = np.float64(data[k])
+            square += (
+                a * a * (1.0 if metric is None else metric[k - first if indices is None else indices[k]])
+            )
+            length += abs(a)
+        squares[i] = square
+        if len(reach):  # the factor covers the rounding to float32, which holds no more extreme values
+            reach[i] = 0.9999 / length if 1e-30 < length < 1e30 else 0.0
+
+
+@kernel
+def column_shares(
+    indptr: Any, indices: Any, data: np.ndarray, weights: np.ndarray, n: int, start: int, stride: int
+) -> np.ndarray:
+    """Per column, Σ w·a² and what that would be if each row's nonzeros were equal, over every stride-th row."""
+    shares = np.zeros((n, 2))
+    for i in range(U(start), U(len(weights)), U(stride)):
+        first = i * U(n) if indptr is None else U(indptr[i])
+        last = first + U(n) if indptr is None else U(indptr[i + U(1)])
+        count = 0
+        for k in range(first, last):
+            count += data[k] != 0
+        equal = (weights[i] > 0) / max(count, 1)
+        for k in range(first, last):
+            j, a = k - first if indices is None else indices[k], np.float64(data[k])
+            shares[j, 0] += weights[i] * a * a
+            shares[j, 1] += equal * (a != 0)
+    return shares
+
+
+@kernel
+def cycle(
+    indptr: Any,
+    indices: Any,
+    data: np.ndarray,
+    lower: np.ndarray,
+    upper: np.ndarray,
+    weights: np.ndarray,
+    x: np.ndarray,
+    relaxation: float,
+    box: Any,
+    origin: Any,
+) -> float:
+    """Project x, in place, on each row in turn, and after each on `box` unless that is None.
+
+    Returns the β of PCSA, the sum of each step's multiplier times the row's excess at `origin`, if given.
+    """
+    n, beta = U(len(x)), 0.0
+    for i in range(U(len(weights))):
+        first = i * n if indptr is None else U(indptr[i])
+        last = first + n if indptr is None else U(indptr[i + U(1)])
+        low, high, product = _side(lower, i), _side(upper, i), 0.0
+        for k in range(first, last):
+            product += data[k] * x[k - first if indices is None else indices[k]]
+        pull = weights[i] * (product - min(max(product, low), high))
+        if pull == 0:
+            continue
+        product = 0.0
+        for k in range(first, last):
+            j = k - first if indices is None else indices[k]
+            x[j] -= relaxation * pull * data[k]
+            if box is not None:
+                x[j] = min(max(x[j], box[0][j]), box[1][j])
+            if origin is not None:
+                product += data[k] * origin[j]
+        beta += pull * (product - min(max(product, low), high))
+    return beta
+
+
+@kernel
+def distances(x: np.ndarray, last: np.ndarray) -> tuple[float, float]:
+    """‖x − last‖∞ and ‖x‖∞, or NaN unless both vectors are finite. Then copies x to `last`."""
+    move, size, poison = 0.0, 0.0, 0.0
+    for j in range(len(x)):
+        step = abs(x[j] - last[j])
+        move, size, poison = max(move, step), max(size, abs(x[j])), poison + 0 * step
+        last[j] = x[j]
+    return move + poison, size

@@ -1,0 +1,258 @@
+"""What a shard keeps of each constraint block, and its share of a pass."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from parsolve.data.blocks import require_finite
+from parsolve.data.rows import Block
+from parsolve.errors import InputError
+from parsolve.feasibility import kernels
+from parsolve.feasibility.matrices import Matrix, Operator, excess
+from parsolve.feasibility.opening import OpenSmooth, checked_sides, gradients, values
+
+Box = tuple[np.ndarray, np.ndarray]
+
+_EPS = np.finfo(float).eps
+_SCREENED_ROW_BYTES = 160  # screening keeps 12 bytes a row, which shorter rows do not repay
+
+
+class Pull(NamedTuple):
+    """One pass at x, for excesses e and row weights w. See `kernels.project`."""
+
+    v: np.ndarray
+    beta: float
+    worst: float
+    squares: float
+
+
+class Part(ABC):
+    """Consecutive rows lower ≤ products(x) ≤ upper of one block."""
+
+    count: int
+    lower: np.ndarray
+    upper: np.ndarray
+    weights: np.ndarray
+    """w: the user's weight λ of each row, over its squared norm; zero for a zero row."""
+    given: Any = 1.0
+    """λ."""
+    rows: slice
+    """Where these rows lie among those of all blocks."""
+    scratch: Any = None
+    """What the Newton stage keeps here between its calls."""
+    proof: Any = None
+    """What a proof in the making keeps here."""
+
+    def __init__(self, start: int, block: int) -> None:
+        self.start, self.block = start, block
+
+    @abstractmethod
+    def products(self, x: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def derivative(self, x: np.ndarray) -> Any:
+        """The rows' gradients at x, as a `Matrix` or an `Operator`."""
+
+    @abstractmethod
+    def normalize(self, metric: np.ndarray | None, x: np.ndarray | None) -> None:
+        """Set `weights` from the norms Σ a²·metric. Functions take theirs at x, or without x at each point."""
+
+    def product_chunks(self, x: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """`products`, a range of rows at a time."""
+        yield slice(0, self.count), self.products(x)
+
+    def excesses(self, x: np.ndarray) -> np.ndarray:
+        return excess(self.products(x), self.lower, self.upper)
+
+    @abstractmethod
+    def project(self, x: np.ndarray) -> tuple[Any, ...]:
+        """This part's terms of a `Pull`."""
+
+    def cycle(self, x: np.ndarray, relaxation: float, box: Box | None, origin: np.ndarray | None) -> float:
+        """See `kernels.cycle`."""
+        raise NotImplementedError
+
+    def weigh(self, norms: np.ndarray) -> None:
+        """Set `weights` to λ/norms, in the place of `norms`."""
+        norms[norms < 1e-300] = np.inf
+        self.weights = np.divide(self.given, norms, out=norms)
+
+
+class MatrixPart(Part):
+    def __init__(self, start: int, block: int, name: str, A: Block, lower: Any, upper: Any) -> None:
+        super().__init__(start, block)
+        self.name, self.matrix, self.count = name, Matrix(A), A.shape[0]
+        self.lower, self.upper = checked_sides(name, start, self.count, lower, upper)
+        if sp.issparse(A):
+            self.stored = A.indptr, A.indices.view(f"u{A.indices.itemsize}"), A.data
+        else:
+            self.stored = None, None, A.reshape(-1)
+        self._sides = [_compact(side) for side in (self.lower, self.upper)]
+        size = sum(array.nbytes for array in self.stored if array is not None)
+        screened = self.count if size >= _SCREENED_ROW_BYTES * self.count else 0
+        self._reach, self._safe_until = np.empty(screened, np.float32), np.zeros(screened)
+        self._travelled, self._last = 0.0, np.zeros(A.shape[1] if screened else 0)
+
+    def products(self, x: np.ndarray) -> np.ndarray:
+        return self.matrix.times(x)
+
+    def product_chunks(self, x: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        return ((rows, chunk @ x) for rows, chunk in self.matrix.chunks())
+
+    def derivative(self, x: np.ndarray) -> Matrix:
+        return self.matrix
+
+    def normalize(self, metric: np.ndarray | None, x: np.ndarray | None) -> None:
+        squares = self.weights if hasattr(self, "weights") else np.empty(self.count)
+        kernels.row_norms(*self.stored, metric, squares, self._reach)
+        if not squares.max() < np.inf:
+            require_finite(self.matrix.block, self.name, self.start)
+            row = self.start + int(squares.argmax())
+            raise InputError(f"row {row} (counting from 0) of {self.name} is too large to square; scale it")
+        self.weigh(squares)
+
+    def project(self, x: np.ndarray) -> tuple[Any, ...]:
+        if len(self._reach):
+            move, size = kernels.distances(x, self._last)
+            # The last term covers the rounding of a row's product, both here and where it was last taken.
+            self._travelled = (self._travelled + move) * (1 + 8 * _EPS) + 2 * _EPS * len(x) * size
+        screen = self._reach, self._safe_until, self._travelled
+        return kernels.project(*self.stored, *self._sides, self.weights, x, *screen)
+
+    def cycle(self, x: np.ndarray, relaxation: float, box: Box | None, origin: np.ndarray | None) -> float:
+        return kernels.cycle(*self.stored, *self._sides, self.weights, x, relaxation, box, origin)
+
+
+def _compact(side: np.ndarray) -> np.ndarray:
+    """A side as the kernels take it: contiguous, read-only, and one number if it is one for all rows."""
+    compact = np.ascontiguousarray(side if side.strides[0] else side[:1])
+    compact.flags.writeable = False
+    return compact
+
+
+class OperatorPart(Part):
+    def __init__(self, start: int, block: int, name: str, A: Any, lower: Any, upper: Any, norms: Any) -> None:
+        super().__init__(start, block)
+        self.matrix, self.count = Operator(A, name), A.shape[0]
+        self.lower, self.upper = checked_sides(name, start, self.count, lower, upper)
+        self._squares = self.matrix.squared_norms() if norms is None else norms**2
+        require_finite(self._squares, f"the product with {name}")
+
+    def products(self, x: np.ndarray) -> np.ndarray:
+        return self.matrix.times(x)
+
+    def derivative(self, x: np.ndarray) -> Operator:
+        return self.matrix
+
+    def normalize(self, metric: np.ndarray | None, x: np.ndarray | None) -> None:
+        self.weigh(self._squares.copy())
+
+    def project(self, x: np.ndarray) -> tuple[Any, ...]:
+        with np.errstate(all="ignore"):
+            e = self.excesses(x)
+            pull = self.weights * e
+            return self.matrix.transposed(pull), pull @ e, np.abs(e[self.weights > 0]).max(initial=0), e @ e
+
+
+class FunctionPart(Part):
+    """Rows g(x) ≤ 0. Their norms are the gradients', so they change with x unless they are frozen."""
+
+    _WINDOW = 32  # rows of data that a cycle evaluates at once
+
+    def __init__(self, start: int, block: int, smooth: OpenSmooth, x0: np.ndarray, *data: Block) -> None:
+        super().__init__(start, block)
+        self.smooth, self.data = replace(smooth, data=()), data
+        first = self._values(x0, data)
+        if np.isnan(first).any():
+            row = start + int(np.isnan(first).argmax())
+            raise InputError(
+                f"{smooth.name} is NaN at the start, in row {row} (counting from 0); "
+                "look for NaN in its data, or give an x0 where it is defined"
+            )
+        self.count = len(first)
+        self.lower, self.upper = np.broadcast_to(-np.inf, self.count), np.broadcast_to(0.0, self.count)
+        self.lengths: np.ndarray | None = None
+        if np.isfinite(first).all():  # an overflow is no bad input: the solve ends with a message
+            gradient = self.derivative(x0).block
+            if np.isnan(gradient.data if sp.issparse(gradient) else gradient).any():
+                require_finite(gradient, f"at the start, the jac of {smooth.name}", start)
+
+    def _values(self, x: np.ndarray, data: Any) -> np.ndarray:
+        with np.errstate(all="ignore"):  # a trial point may overflow, which the methods handle
+            return values(self.smooth, x, data)
+
+    def _gradients(self, x: np.ndarray, data: Any, count: int) -> Block:
+        with np.errstate(all="ignore"):
+            return gradients(self.smooth, x, data, count)
+
+    def products(self, x: np.ndarray) -> np.ndarray:
+        found = self._values(x, self.data)
+        if len(found) != self.count:
+            raise InputError(
+                f"{self.smooth.name} returned {self.count} values at first, and now {len(found)}"
+            )
+        return np.maximum(found, np.finfo(float).min)
+
+    def derivative(self, x: np.ndarray) -> Matrix:
+        return Matrix(self._gradients(x, self.data, self.count))
+
+    def normalize(self, metric: np.ndarray | None, x: np.ndarray | None) -> None:
+        self.lengths = None if x is None else _lengths(self.derivative(x).block, metric)
+        with np.errstate(over="ignore"):
+            self.weigh(np.ones(self.count) if self.lengths is None else self.lengths**2)
+
+    def project(self, x: np.ndarray) -> tuple[Any, ...]:
+        g = self.products(x)
+        violated = np.flatnonzero(~(g <= 0))
+        if not len(violated) or not np.isfinite(g := g[violated]).all():
+            return np.zeros(len(x)), *[np.inf if len(violated) else 0.0] * 3
+        if self.data:
+            t = self._gradients(x, [rows[violated] for rows in self.data], len(violated))
+        else:
+            t = self._gradients(x, (), self.count)[violated]
+        with np.errstate(all="ignore"):
+            lengths = _lengths(t) if self.lengths is None else self.lengths[violated]
+            pull = np.broadcast_to(self.given, self.count)[violated] * (g / lengths)
+            return t.T @ (pull / lengths), pull @ (g / lengths), g.max(), g @ g
+
+    def cycle(self, x: np.ndarray, relaxation: float, box: Box | None, origin: np.ndarray | None) -> float:
+        at_origin = np.zeros(self.count) if origin is None else np.maximum(self.products(origin), 0)
+        row, beta = 0, 0.0
+        while row < self.count:  # x changes only at a violated row, so values are good up to the next one
+            first = row if self.data else 0
+            data = [rows[row : row + self._WINDOW] for rows in self.data]
+            g = self._values(x, data)
+            ahead = np.flatnonzero(~(g[row - first :] <= 0))
+            if not len(ahead):
+                row = first + len(g)
+                continue
+            row += int(ahead[0])
+            t = self._gradients(x, data, len(g))[[row - first]]
+            with np.errstate(all="ignore"):
+                length = _lengths(t)[0]
+                pull = g[row - first] / length / length
+                x -= t.T @ [relaxation * pull]
+                beta += pull * at_origin[row]
+            if not np.isfinite(x).all():
+                break
+            if box is not None:
+                np.clip(x, *box, out=x)
+            row += 1
+        return beta
+
+
+def _lengths(t: Block, metric: np.ndarray | None = None) -> np.ndarray:
+    """The rows' norms, without overflow. A zero row, which gives no direction, has length one."""
+    factors = np.ones(t.shape[1]) if metric is None else metric
+    with np.errstate(all="ignore"):
+        sums = Matrix(t).row_sums(1, np.ones(t.shape[1]))
+        sums[~(sums > 1e-300)] = 1
+        scaled = sp.diags_array(1 / sums) @ t if sp.issparse(t) else t / sums[:, None]
+        lengths = sums * np.sqrt(Matrix(scaled).row_sums(2, factors))
+    return np.where(lengths > 0, lengths, 1)

@@ -1,0 +1,110 @@
+"""The front door: `feasible_point` and its result."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+
+from parsolve.data import Rows
+from parsolve.data.blocks import box, vector
+from parsolve.errors import InputError, one_of, positive
+from parsolve.feasibility.method import METHODS, Feasibility
+from parsolve.feasibility.opening import OpenLinear, count_unknowns, open_constraints
+from parsolve.feasibility.superiorization import Superiorization
+from parsolve.feasibility.system import System
+from parsolve.run import Options, Result, Run, Status
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class FeasibilityResult(Result):
+    """Rows are numbered from 0, through the constraint blocks in order."""
+
+    x: np.ndarray
+    """Inside the bounds. Unless it is feasible or within the discrepancy, the least violating point found."""
+    max_violation: float
+    """The largest amount by which `x` breaks a constraint, in the caller's units."""
+    worst_rows: np.ndarray
+    """Up to five rows that `x` breaks by more than `tol`, the worst first."""
+    worst_violations: np.ndarray
+    certificate: np.ndarray | None = None
+    """If infeasible, the Farkas multipliers y: positive ones weigh `upper`, negative ones `lower`."""
+    cut_points: np.ndarray | None = None
+    """If the proof involves functions: the points, one per row, where they were linearized."""
+    cut_weights: np.ndarray | None = None
+    """The multipliers of the linearizations at each of those points. They add up to `certificate`."""
+
+
+def feasible_point(
+    constraints: Any,
+    x0: Any = None,
+    *,
+    bounds: Any = None,
+    method: str = "auto",
+    tol: float | None = None,
+    relaxation: float = 1.0,
+    weights: Any = None,
+    superiorize: Any = None,
+    discrepancy: float | None = None,
+    **options: Unpack[Options],
+) -> FeasibilityResult:
+    """Find a point that meets all constraints, or prove that there is none.
+
+    constraints: a `Linear`, `Convex`, `Ball`, `Quadratic` or `Projection`, one of SciPy's, or a list.
+    x0: the start; zero by default. It is moved inside the bounds.
+    bounds: (lo, hi), each None, a number or a vector; or SciPy's `Bounds`. They hold exactly.
+    method: "auto"; the parallel "pps", "ppsa", "sirt", "cav", "drop"; or the cyclic "pcs", "pcsa", "pos".
+    tol: the violation that is allowed, in the constraints' own units; 1e-6 by default.
+    relaxation: the factor on a projection step, between 0 and 2.
+    weights: a positive weight for each row.
+    superiorize: "tv", a `TotalVariation` or a pair (function, gradient), to be lowered along the way.
+    discrepancy: for noisy data, end "converged" once the Euclidean norm of the violations is this small.
+    options: max_iter, time_limit, callback, progress, checkpoint, checkpoint_every, backend, workers.
+    """
+    with Run(**options) as run:
+        blocks = open_constraints(run.team, constraints)
+        with run.team.together():
+            method = one_of(method, "method", METHODS)
+            tol = 1e-6 if tol is None else positive(tol, "tol", or_zero=True)
+            if (relaxation := positive(relaxation, "relaxation")) >= 2:
+                raise InputError(f"relaxation must lie between 0 and 2, not {relaxation}")
+            discrepancy = None if discrepancy is None else positive(discrepancy, "discrepancy")
+            n = count_unknowns(blocks, x0=x0)
+            lo, hi = box(bounds, n)
+            x0 = np.clip(vector(0.0 if x0 is None else x0, "x0", n), lo, hi)
+        system = System(run, blocks, (lo, hi), x0, weights)
+        steering = None if superiorize is None else Superiorization(system, superiorize)
+        solver = Feasibility(system, method, tol, relaxation, steering, discrepancy)
+        settings = {
+            "solver": "feasibility",
+            "method": method,
+            "tol": tol,
+            "relaxation": relaxation,
+            "discrepancy": discrepancy,
+            "weights": system.weights,
+            "x0": x0,
+            "bounds": (lo, hi),
+            "blocks": system.starts,
+            "sides": [_unsharded_sides(block) for block in blocks if isinstance(block, OpenLinear)],
+        }
+        state = run.iterate(solver, settings, lambda: system.probe(steering and steering.merit))
+        if state.status is Status.LIMIT and not run.outcome(state)["resumable"]:
+            solver.conclude(state)
+
+        rows, violations = system.worst_rows(state.best_x)
+        points, multipliers = state.linearizations or (None, None)
+        return FeasibilityResult(
+            **run.outcome(state),
+            x=state.best_x,
+            max_violation=float(violations.max(initial=0)),
+            worst_rows=rows[violations > tol],
+            worst_violations=violations[violations > tol],
+            certificate=state.certificate,
+            cut_points=points,
+            cut_weights=multipliers,
+        )
+
+
+def _unsharded_sides(block: OpenLinear) -> list[Any]:
+    return [None if isinstance(side, Rows) else side for side in (block.lower, block.upper)]

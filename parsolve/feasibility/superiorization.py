@@ -1,0 +1,94 @@
+"""Superiorization (Herman, Garduño, Davidi and Censor, 2012): steering the iterates towards a lower merit.
+
+Before each iteration x takes a few steps down the merit's gradient. Their lengths shrink geometrically, so
+they add up to a finite amount and the projections converge all the same. The answer is not a minimizer.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import isqrt, prod
+from typing import Any
+
+import numpy as np
+
+from parsolve.errors import InputError, whole_number
+from parsolve.feasibility.stages import Search
+from parsolve.feasibility.system import System
+
+_STEPS = 5  # per iteration
+_SHRINK = 0.995
+_SPENT = 1e-6  # of the first length
+
+
+@dataclass(frozen=True)
+class TotalVariation:
+    """The isotropic total variation of x, read in C order as an image or volume of this `shape`."""
+
+    shape: tuple[int, ...]
+
+    def _differences(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        image = np.reshape(x, self.shape)
+        differences = np.array(
+            [np.diff(image, axis=k, append=image.take([-1], k)) for k in range(image.ndim)]
+        )
+        return differences, np.sqrt(np.sum(differences**2, axis=0))
+
+    def __call__(self, x: np.ndarray) -> float:
+        return float(self._differences(x)[1].sum())
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        """A subgradient: a term that is zero contributes nothing."""
+        differences, sizes = self._differences(x)
+        directions = differences / np.where(sizes > 0, sizes, 1)
+        return -np.sum([np.diff(d, axis=k, prepend=0) for k, d in enumerate(directions)], axis=0).ravel()
+
+
+class Superiorization:
+    merit: Callable[..., Any]
+    gradient: Callable[..., Any]
+
+    def __init__(self, system: System, given: Any) -> None:
+        self.system = system
+        if isinstance(given, str) and given == "tv":
+            given = TotalVariation((isqrt(system.n),) * 2)
+        if isinstance(given, TotalVariation):
+            sides = [whole_number(side, "a side of the image", 1) for side in np.ravel(given.shape).tolist()]
+            if prod(sides) != system.n:
+                raise InputError(
+                    f"an image of shape {given.shape} does not have {system.n} pixels, one per unknown; "
+                    "give superiorize=TotalVariation(shape)"
+                )
+            given = given, given.gradient
+        if not (isinstance(given, tuple | list) and len(given) == 2 and all(map(callable, given))):
+            raise InputError('superiorize must be "tv", a TotalVariation or a pair (function, gradient)')
+        self.merit, self.gradient = given
+
+    def is_spent(self, state: Search) -> bool:
+        return state.work.get("shrunk", 1.0) < _SPENT
+
+    def perturb(self, state: Search) -> np.ndarray:
+        """A point in the box whose merit is at most that of `state.x`, or that same array."""
+        x, work = state.x, state.work
+        if not state.steps or self.is_spent(state):
+            return x
+        if "length" not in work:  # the first iteration has shown the scale of x
+            work["length"], work["shrunk"] = 0.1 * float(np.linalg.norm(x - self.system.x0)), 1.0
+        with self.system.team.together():
+            for _ in range(_STEPS):
+                x = self._descend(x, work)
+        return x
+
+    def _descend(self, x: np.ndarray, work: dict[str, Any]) -> np.ndarray:
+        merit, gradient = self.merit(x.copy()), np.asarray(self.gradient(x.copy()), dtype=np.float64)
+        if np.size(merit) != 1 or gradient.size != x.size:
+            raise InputError(f"superiorize must give one number, and a gradient with {x.size} entries")
+        work["shrunk"] *= _SHRINK
+        length, norm = work["length"] * work["shrunk"], np.linalg.norm(gradient)
+        for _ in range(8 if 0 < norm < np.inf else 0):
+            trial = self.system.clip(x - length / norm * gradient.ravel())
+            if self.merit(trial.copy()) <= merit:
+                return trial
+            length /= 2
+        return x
