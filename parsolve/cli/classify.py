@@ -1,0 +1,67 @@
+"""`parsolve classify`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from parsolve.cli.hull import naming, table_files, table_options
+from parsolve.cli.options import solving
+from parsolve.errors import InputError
+
+if TYPE_CHECKING:
+    from parsolve.cli.job import Job
+
+
+@click.command()
+@click.argument("train")
+@click.argument("test")
+@click.option("--label", metavar="COLUMN", required=True, help="The class column: a name or a position.")
+@table_options
+@solving
+def classify(job: Job, train: str, test: str, **choices: str | None) -> None:
+    """Give each point the class with the nearest convex hull.
+
+    TRAIN and TEST have one point in each row. If TEST has the label column too, the accuracy is reported.
+
+    Methods: exact (the default), witness (quicker; distances within a factor of 2).
+    """
+    import numpy as np
+
+    from parsolve.hull import classes
+    from parsolve.hull.api import tolerance
+    from parsolve.hull.cloud import read_queries
+
+    files = table_files(train, test, **choices)
+    team = job.begin(train=files[0], test=files[1], method=job.method or "exact", tol=tolerance(job.tol))
+    points = team.rows(files[0], "TRAIN")
+    if points.labels is None:
+        raise InputError(f"{train} has no column {choices['label']!r}")
+    queries, _ = read_queries(team, files[1], points)
+    result = classes.classify(points, points.labels, queries, **job.options)
+
+    table = naming(queries) | {"label": result.label, "distance": result.distance, "status": result.status}
+    names, counts = np.unique(result.label, return_counts=True)
+    report = (
+        [f"{name}: {count}" for name, count in zip(names, counts, strict=True)] if len(names) <= 20 else []
+    )
+    report.append(result.message)
+    extra: dict[str, Any] = {} if queries.ids is None else {"id": queries.ids}
+    if queries.labels is not None and len(queries):
+        table["true_label"], extra["accuracy"] = (
+            queries.labels,
+            float(np.mean(result.label == queries.labels)),
+        )
+        report.append(f"accuracy {extra['accuracy']:.2%}")
+    job.finish(result, report=report, table=table, draw=lambda figure: _draw(figure, result), extra=extra)
+
+
+def _draw(figure: Any, result: Any) -> None:
+    axes, names = figure.subplots(), [name for name in result.classes if name in result.label][:20]
+    for name in names:
+        distances = result.distance[result.label == name]
+        axes.ecdf(distances[distances < float("inf")].tolist() or [0.0], label=name.replace("$", r"\$"))
+    axes.set(xlabel="distance to the nearest class hull", ylabel="share of the queries given that class")
+    if names:
+        axes.legend(title="class")

@@ -1,0 +1,111 @@
+"""`parsolve hull`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from parsolve.cli.options import solving
+from parsolve.errors import InputError
+
+if TYPE_CHECKING:
+    from parsolve.cli.job import Job
+    from parsolve.data import File
+
+_LISTED = 10  # queries that get a line each
+
+
+def table_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add --columns and --id, which `table_files` takes."""
+    columns = click.option(
+        "--columns", metavar="A,B,...", help="The coordinates.  [default: all other columns]"
+    )
+    return columns(click.option("--id", metavar="COLUMN", help="A column that names the rows.")(command))
+
+
+def table_files(
+    points: str, queries: str, columns: str | None, label: str | None, id: str | None
+) -> list[File]:
+    """The two inputs. The queries need not have the label column."""
+    from parsolve.data import File
+
+    chosen = None if columns is None else tuple(name.strip() for name in columns.split(","))
+    return [File(points, chosen, label, id), File(queries, chosen, label, id, label_optional=True)]
+
+
+def naming(queries: Any) -> dict[str, Any]:
+    """The first column of the CSV: the queries' ids, or else their row numbers."""
+    return {"query": range(len(queries))} if queries.ids is None else {"id": queries.ids}
+
+
+@click.command()
+@click.argument("points")
+@click.argument("queries")
+@click.option("--project", is_flag=True, help="Find the nearest points and the exact distances.")
+@click.option("--witness", is_flag=True, help="Go on until the distance bounds are within a factor of 2.")
+@click.option("--seed", type=int, default=0, help="For the triangle method's random pivots.")
+@click.option("--label", metavar="COLUMN", help="A column of labels, which is left out.")
+@table_options
+@solving
+def hull(
+    job: Job, points: str, queries: str, project: bool, witness: bool, seed: int, **choices: str | None
+) -> None:
+    """Test whether points lie in the convex hull of others.
+
+    POINTS and QUERIES have one point in each row. If both have headers, columns are matched by name.
+
+    Methods: auto (the default), triangle, greedy, away, spg, spherical, spherical-h.
+    """
+    from parsolve.hull.api import Hull, tolerance
+    from parsolve.hull.cloud import read_queries
+
+    if project and job.method not in (None, "auto"):
+        raise InputError(
+            f"--project needs exact distances, which only auto gives; drop --method {job.method}"
+        )
+    files, tol = table_files(points, queries, **choices), tolerance(job.tol, job.method or "auto")
+    team = job.begin(points=files[0], queries=files[1], tol=tol)
+    source = team.rows(files[0], "POINTS")
+    rows, _ = read_queries(team, files[1], source)
+    with Hull(source, backend=team) as cloud:
+        options = {name: value for name, value in job.options.items() if name not in ("backend", "method")}
+        if project:
+            result: Any = cloud.project(rows, **options)
+        else:
+            result = cloud.contains(rows, job.method or "auto", witness=witness, seed=seed, **options)
+
+    names = ("status", "inside", *["distance"] * project, "distance_lower", "distance_upper")
+    table = naming(rows) | {name: getattr(result, name) for name in names}
+    if project and not rows.sparse:
+        columns = rows.columns or range(rows.shape[1])
+        table |= {f"point_{column}": values for column, values in zip(columns, result.point.T, strict=True)}
+    job.finish(
+        result,
+        report=_report(result, next(iter(table.values())), project),
+        table=table,
+        draw=lambda figure: _draw(figure, result, project),
+        extra=None if rows.ids is None else {"id": rows.ids},
+    )
+
+
+def _report(result: Any, names: Any, project: bool) -> Iterator[str]:
+    for i, name in enumerate(names[:_LISTED]):
+        bounds = f", distance {result.distance_lower[i]:.4g} to {result.distance_upper[i]:.4g}"
+        if project and result.status[i] == "outside":
+            bounds = f", distance {result.distance[i]:.9g}"
+        yield f"query {name}: {result.status[i]}{'' if result.inside[i] else bounds}"
+    if len(names) > _LISTED:
+        yield f"... and {len(names) - _LISTED} more; --out FILE.csv lists them all"
+    yield result.message
+
+
+def _draw(figure: Any, result: Any, project: bool) -> None:
+    axes, order = figure.subplots(), result.distance_upper.argsort()
+    curves = ("distance",) if project else ("distance_upper", "distance_lower")
+    for name in curves:
+        axes.plot(getattr(result, name)[order], ".", label=name.replace("_", ", "))
+    title = f"{result.inside.sum()} of {len(order)} queries are inside"
+    axes.set(xlabel="queries, nearest first", ylabel="distance to the hull", title=title)
+    axes.legend()

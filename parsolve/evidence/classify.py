@@ -1,0 +1,70 @@
+"""The evidence of `parsolve classify`: a point of the winning hull that no other class's hull can beat.
+
+Each class's weights give a point of its hull. Its distance is an upper bound, and the hyperplane that is
+normal to it and touches the class gives a lower bound.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from parsolve.data.rows import as_rows
+from parsolve.evidence import Finding
+from parsolve.evidence.hull import (
+    EPS,
+    every,
+    farthest,
+    first_point,
+    is_convex,
+    mixed,
+    norms,
+    read_queries,
+    support,
+)
+
+
+def check(inputs: dict[str, Any], fields: dict[str, Any]) -> Iterator[Finding]:
+    points = as_rows(inputs["train"], "train")
+    test, classes = read_queries(inputs["test"], points), np.unique(np.asarray(points.labels))
+    queries, decided = test.array, ~np.isin(fields["status"], ("stalled", "limit", "interrupted"))
+    fits = fields["weights"].shape == (len(queries), len(points)) and np.array_equal(
+        classes, fields["classes"]
+    )
+    yield Finding(
+        fits, f"the result is for {len(queries)} queries and {len(classes)} classes, as in its inputs"
+    )
+    if not fits:
+        return
+
+    origin, radii = first_point(points), farthest(points, queries)
+    noise = (points.shape[1] + 64) * EPS * radii
+    lower, upper, convex = (
+        np.empty((len(classes), len(queries))),
+        np.empty((len(classes), len(queries))),
+        True,
+    )
+    for c, name in enumerate(classes):
+        members = points.labels == name
+        weights = sp.csr_array(fields["weights"] @ sp.diags_array(members.astype(np.float64)))
+        convex &= bool(is_convex(weights[decided]))
+        residuals = mixed(points, weights, queries)
+        upper[c] = norms(residuals)
+        normals = -residuals / np.maximum(upper[c], 1e-300)[:, None]
+        gaps = np.vecdot(normals, queries - origin) - support(points, normals, origin, members)
+        # Rounding of the weights tilts the normal, the more the nearer the hull is.
+        tilt = np.minimum(upper[c], noise * (radii / np.maximum(upper[c], 1e-300)))
+        lower[c] = np.maximum(0, gaps + tilt + noise)
+    yield Finding(convex, "each class's weights are nonnegative and sum to 1")
+    bounded = (abs(fields["distance_upper"].T - upper) <= noise) & (fields["distance_lower"].T <= lower)
+    yield every(decided, bounded.all(axis=0), "queries' distance bounds follow from their weights")
+
+    allowed, factor = inputs["tol"] * radii + 2 * noise, 2 if inputs["method"] == "witness" else 1
+    won = np.where(classes[:, None] == fields["label"], upper, np.inf).min(axis=0)
+    yield every(decided, abs(fields["distance"] - won) <= allowed, "distances are those to the labels' hulls")
+    claim = "labels have the nearest hull" + (", within a factor of 2" if factor == 2 else "")
+    yield every(decided, won <= factor * (lower.min(axis=0) + allowed), claim)
+    if "accuracy" in fields:
+        accuracy = np.mean(fields["label"] == test.labels)
+        yield Finding(abs(accuracy - fields["accuracy"]) <= 1e-12, f"the accuracy is {accuracy:.2%}")

@@ -1,0 +1,138 @@
+"""The evidence of `parsolve hull`: convex weights for the upper bounds, hyperplanes for the lower."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from parsolve.data.blocks import dense
+from parsolve.data.columns import match_columns
+from parsolve.data.rows import ArrayRows, Block, File, Rows, as_rows
+from parsolve.evidence import Finding, in_blocks
+
+EPS = float(np.finfo(np.float64).eps)
+_PRODUCTS_AT_ONCE = 2**22
+
+
+def check(inputs: dict[str, Any], fields: dict[str, Any]) -> Iterator[Finding]:
+    points = as_rows(inputs["points"], "points")
+    queries, status, weights = (
+        read_queries(inputs["queries"], points).array,
+        fields["status"],
+        fields["weights"],
+    )
+    inside, outside, tol = status == "inside", status == "outside", inputs["tol"]
+    lower, upper, decided = fields["distance_lower"], fields["distance_upper"], inside | outside
+    known = np.isin(status, ("inside", "outside", "stalled", "limit", "interrupted"))
+    fits = weights.shape == (len(queries), len(points)) and np.array_equal(fields["inside"], inside)
+    yield Finding(
+        fits and known.all(), f"the result has {len(status)} queries, and its inputs {len(queries)}"
+    )
+    if not fits:
+        return
+
+    residuals = mixed(points, weights, queries)
+    distances, radii = norms(residuals), farthest(points, queries)
+    noise = (points.shape[1] + 64) * EPS * radii
+    yield Finding(is_convex(weights[decided]), "the weights are nonnegative and sum to 1")
+    yield every(inside, distances <= tol * radii + noise, f"inside queries are reproduced to {tol:g} R")
+    yield every(
+        decided, abs(upper - distances) <= noise, "upper bounds are the distances to the weights' points"
+    )
+
+    normals, offsets = fields["normal"], fields["offset"]
+    tops, levels = np.full(len(queries), np.nan), np.vecdot(normals, queries)
+    tops[outside] = support(points, normals[outside], np.zeros(points.shape[1]))
+    separates = (tops <= offsets) & (offsets < levels)
+    yield every(outside, separates, "outside queries have normal @ point <= offset < normal @ query")
+    blur = noise + (points.shape[1] + 4) * EPS * np.vecdot(abs(normals), abs(queries))
+    proved = np.where(outside, (levels - tops) / norms(normals) + blur, 0.0)
+    yield every(decided, (lower >= 0) & (lower <= proved), "lower bounds follow from the hyperplanes")
+
+    if "distance" in fields:
+        allowed = tol * radii + 2 * noise
+        tight = (abs(fields["distance"] - distances) <= allowed) & (distances - lower <= allowed)
+        yield every(decided, tight, f"distances are right to {tol:g} R")
+        near = norms(fields["point"] - queries - residuals) <= allowed + EPS * norms(queries)
+        yield every(decided, near, "nearest points are those of the weights")
+
+
+def every(chosen: np.ndarray, holds: np.ndarray, claim: str) -> Finding:
+    """A claim about the chosen queries, with the first that fails it."""
+    failed = np.flatnonzero(chosen & ~holds)
+    tail = f"; not so for {len(failed)}, first query {failed[0]}" if len(failed) else ""
+    return Finding(not len(failed), f"{np.count_nonzero(chosen)} {claim}{tail}")
+
+
+def read_queries(file: File, points: Rows) -> ArrayRows:
+    rows = as_rows(file, "queries", ndim=None)
+    array = dense(rows.read(0, len(rows)))
+    queries = ArrayRows(
+        array if array.ndim == 2 else array.reshape(-1, points.shape[1]), rows.name, rows.columns
+    )
+    queries.labels = rows.labels
+    return match_columns(queries, points)
+
+
+def is_convex(weights: sp.csr_array) -> np.bool_:
+    return np.all(weights.data >= 0) & np.all(abs(weights.sum(axis=1) - 1) <= 1e-12)
+
+
+def norms(vectors: np.ndarray) -> np.ndarray:
+    return np.hypot.reduce(vectors, axis=1, initial=0.0)
+
+
+def mixed(points: Rows, weights: sp.csr_array, queries: np.ndarray) -> np.ndarray:
+    """`weights @ points - queries` for weights that sum to 1, without cancellation far from the origin."""
+    origin, total, columns = first_point(points), np.zeros(queries.shape), weights.tocsc()
+    for rows, block in shifted(points, origin):
+        total += dense(columns[:, rows] @ block)
+    return total - (queries - origin)
+
+
+def support(points: Rows, normals: np.ndarray, origin: np.ndarray, among: Any = None) -> np.ndarray:
+    """For each normal, the greatest `normal @ (point - origin)`, over all points or those in a mask."""
+    tops = np.full(len(normals), -np.inf)
+    for rows, block in shifted(points, origin):
+        block = block if among is None else block[among[rows]]
+        for some in _runs(len(normals), block):
+            tops[some] = np.maximum(tops[some], (block @ normals[some].T).max(axis=0, initial=-np.inf))
+    return tops
+
+
+def farthest(points: Rows, queries: np.ndarray) -> np.ndarray:
+    """R: each query's distance to the farthest point."""
+    origin = first_point(points)
+    moved, radii = queries - origin, np.zeros(len(queries))
+    for _, block in shifted(points, origin):
+        unit = max(abs(block).max(), 1e-100 * abs(moved).max(initial=0)) or 1.0
+        block = block / unit
+        lengths = (block * block).sum(axis=1)[:, None]
+        for some in _runs(len(queries), block):
+            query = moved[some] / unit
+            squares = (lengths - 2 * (block @ query.T)).max(axis=0) + np.vecdot(query, query)
+            radii[some] = np.maximum(radii[some], unit * np.sqrt(np.maximum(squares, 0)))
+    return radii
+
+
+def first_point(points: Rows) -> np.ndarray:
+    return dense(points.read(0, 1))[0]
+
+
+def shifted(points: Rows, origin: np.ndarray) -> Iterator[tuple[slice, Block]]:
+    """Blocks of `points - origin`. A sparse one stays sparse, and is cut so that it stays small."""
+    for rows, block in in_blocks(points):
+        if not sp.issparse(block):
+            yield rows, block - origin
+            continue
+        step = max(1, _PRODUCTS_AT_ONCE // max(1, np.count_nonzero(origin)))
+        for first in range(0, block.shape[0], step):
+            piece = sp.csr_array(block[first : first + step])
+            repeated = sp.csr_array(np.ones((piece.shape[0], 1))) @ sp.csr_array(origin[None])
+            yield slice(rows.start + first, rows.start + first + piece.shape[0]), piece - repeated
+
+
+def _runs(count: int, block: Block) -> Iterator[slice]:
+    step = max(1, _PRODUCTS_AT_ONCE // max(1, block.shape[0]))
+    return (slice(first, first + step) for first in range(0, count, step))

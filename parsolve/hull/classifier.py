@@ -1,0 +1,96 @@
+"""`NearestHullClassifier`: a scikit-learn estimator where that is installed, and a plain class elsewhere."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any, Self, Unpack
+
+import numpy as np
+
+from parsolve.data.blocks import require_finite, standard
+from parsolve.data.rows import ArrayRows, as_rows
+from parsolve.errors import InputError, one_of
+from parsolve.hull.api import tolerance
+from parsolve.hull.classes import GOALS, classify
+from parsolve.run import Options, Status
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError:
+    _BASES: Any = ()
+else:
+    _BASES = (ClassifierMixin, BaseEstimator)
+
+
+class NearestHullClassifier(*_BASES):  # type: ignore[misc]
+    """Gives each sample the class whose training samples have the nearest convex hull.
+
+    `distance` is "exact", or "witness" for quicker distances that are right within a factor of 2. A sample
+    inside several hulls gets, of those classes, the one with the nearest training sample. Fitting only keeps
+    the samples; each `predict` shards them over `backend`.
+    """
+
+    def __init__(
+        self,
+        distance: str = "exact",
+        *,
+        tol: float = 1e-9,
+        backend: Any = "local",
+        workers: int | None = None,
+    ) -> None:
+        self.distance, self.tol, self.backend, self.workers = distance, tol, backend, workers
+
+    def fit(self, X: Any, y: Any) -> Self:
+        """Keep the training samples `X`, one per row, and their labels `y`."""
+        one_of(self.distance, "distance", GOALS)
+        tolerance(self.tol)
+        if _BASES:
+            X, y = _checked(self, X, y)
+            check_classification_targets(y)
+        rows, y = as_rows(X, "X"), np.asarray(y)
+        if y.shape != (len(rows),):
+            raise InputError(
+                f"y must have a label for each of the {len(rows)} rows of X, not shape {y.shape}"
+            )
+        self._points = ArrayRows(standard(rows.read(0, len(rows)), "X"), "X", rows.columns)
+        require_finite(self._points.array, "X")
+        self.classes_, self._codes = np.unique(y, return_inverse=True)
+        self.n_features_in_ = rows.shape[1]
+        return self
+
+    def predict(self, X: Any, **options: Unpack[Options]) -> np.ndarray:
+        """The class of each row of `X`. A limit or a signal raises `RuntimeError`."""
+        if _BASES:
+            check_is_fitted(self)
+            X = _checked(self, X, reset=False)
+        elif not hasattr(self, "classes_"):
+            raise InputError("this NearestHullClassifier is not fitted yet; call fit first")
+        options = {"backend": self.backend, "workers": self.workers, **options}
+        result = classify(self._points, self._codes, as_rows(X, "X"), self.distance, tol=self.tol, **options)
+        if np.isin(result.status, (Status.LIMIT, Status.INTERRUPTED)).any():
+            raise RuntimeError(result.message)
+        if np.any(result.status == Status.STALLED):
+            warnings.warn(result.message, RuntimeWarning, stacklevel=2)
+        return self.classes_[result.label]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The share of the rows of `X` that get their label in `y`."""
+        predicted, y = self.predict(X), np.ravel(y)
+        if len(y) != len(predicted):
+            raise InputError(f"y has {len(y)} labels but X has {len(predicted)} rows")
+        return float(np.average(predicted == y, weights=sample_weight))
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+def _checked(estimator: NearestHullClassifier, *data: Any, reset: bool = True) -> Any:
+    """scikit-learn's own checks, whose wording its tools rely on."""
+    try:
+        return validate_data(estimator, *data, reset=reset, accept_sparse="csr")
+    except ValueError as error:
+        raise InputError(str(error)) from None

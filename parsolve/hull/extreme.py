@@ -1,0 +1,52 @@
+"""The extreme points: each point is a query against the hull of the others."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from parsolve.data.blocks import dense
+from parsolve.hull.cloud import Cloud
+from parsolve.hull.frame import EPS
+from parsolve.hull.points import Points
+from parsolve.hull.working_set import SEPARATE, Supports, WorkingSet
+
+_TWINS = 1000  # points this many tolerances apart count as one, or each would hide the other
+
+
+class Extremes(WorkingSet):
+    """Item i is row `distinct[i]`. It is a vertex unless it ends as inside."""
+
+    keeps_normals = False
+
+    def __init__(self, cloud: Cloud) -> None:
+        frame = cloud.frame
+        # A vertex must stand out by more than the rounding of the coordinates themselves.
+        rounding = 4 * EPS * np.linalg.norm(frame.magnitude * frame.stretch * (frame.high > frame.low))
+        tol = max(1e-12, rounding / frame.radius if frame.radius else 0.0)
+        super().__init__(cloud, self._points, cloud.size, tol, SEPARATE)
+        self.distinct = self._first_of_twins(min(_TWINS * self.target, 1e-4) or 1.0)
+        self.hidden, self.count = np.delete(np.arange(cloud.size), self.distinct), len(self.distinct)
+
+    def confine(self, items: np.ndarray) -> dict[str, Any]:
+        return {"skipped": self.distinct[items], "hidden": self.hidden}
+
+    def record(self, state: Supports, closing: np.ndarray) -> None:
+        """The weights are not wanted."""
+
+    def _points(self, items: np.ndarray) -> np.ndarray:
+        table, places = self.cloud.table(self.distinct[items])
+        return dense(table[places])
+
+    def _first_of_twins(self, radius: float) -> np.ndarray:
+        """The rows that have no earlier row within `radius`, as seen in a random projection."""
+        from scipy.spatial import KDTree
+
+        d = self.cloud.dimension
+        axes = np.linalg.qr(np.random.default_rng(0).standard_normal((d, min(d, 6))))[0].T
+        (marks,) = self.cloud.shards.collect(
+            Points.products, self.frame.centre, axes * self.scale, is_pass=True
+        )
+        rows = np.sort(np.unique(np.floor(marks / radius), axis=0, return_index=True)[1])  # bounds the pairs
+        return np.delete(rows, KDTree(marks[rows]).query_pairs(radius, output_type="ndarray")[:, 1])

@@ -1,0 +1,123 @@
+"""The inner problems of a batch: each query's nearest point in the hull of its own few rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from parsolve.data.rows import Block
+from parsolve.hull.cloud import Cloud
+from parsolve.hull.frame import EPS, lengths
+from parsolve.hull.wolfe import least_norm
+
+_CHUNK_ENTRIES = 2**17  # of the problems that are solved in one call
+_FETCHED_ENTRIES = 2**21  # of the rows that are gathered from the shards at once
+_SHARED_ENTRIES = 2**25
+
+
+@dataclass
+class Problems:
+    """Query i may use the rows `table[places[i, :counts[i]]]`, and starts from `weights[i]`."""
+
+    table: Block
+    places: np.ndarray
+    counts: np.ndarray
+    weights: np.ndarray
+    queries: np.ndarray
+    scale: np.ndarray
+    accuracy: float
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Only the rows in use travel to another process."""
+        used, places = np.unique(self.places, return_inverse=True)
+        return vars(self) | {"table": self.table[used], "places": places}
+
+
+def solve_all(
+    cloud: Cloud,
+    rows: np.ndarray,
+    weights: np.ndarray,
+    queries: np.ndarray,
+    scale: np.ndarray,
+    accuracy: float,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Minimize |scale * (y - query)| over the hull of each query's `rows`, which are padded with -1.
+
+    Overwrites `weights`. Returns them, the unit normals and the distances in the scaled columns, and the
+    distances in the caller's units.
+    """
+    team, counts = cloud.team, np.count_nonzero(rows >= 0, axis=1)
+    normals, scaled, distances = np.empty(queries.shape), np.empty(len(rows)), np.empty(len(rows))
+    order = np.argsort(-counts, kind="stable")  # problems of one size need no padding
+    entries = np.cumsum(counts[order]) * (1 + cloud.rows.entries // cloud.size)
+    waves = entries // (_SHARED_ENTRIES if cloud.at_hand else _FETCHED_ENTRIES)
+    for wave in np.split(order, np.flatnonzero(np.diff(waves)) + 1):
+        table, places = cloud.table(np.where(rows[wave] >= 0, rows[wave], rows[wave, :1]))
+        hands = min(team.size, len(wave), 1 + int(entries[-1]) // _CHUNK_ENTRIES)
+        shares = [wave[i::hands] for i in range(hands)]
+        items = [
+            Problems(table, places[i::hands], counts[share], weights[share], queries[share], scale, accuracy)
+            for i, share in enumerate(shares)
+        ]
+        for share, answer in zip(shares, team.map(solve, items), strict=True):
+            weights[share], normals[share], scaled[share], distances[share] = answer
+    return weights, normals, scaled, distances
+
+
+def solve(problems: Problems) -> tuple[np.ndarray, ...]:
+    """One thread's, rank's or worker's part of `solve_all`. The largest problems come first."""
+    weights, counts, d = problems.weights.copy(), problems.counts, problems.queries.shape[1]
+    normals, residuals = np.zeros((len(counts), d)), np.zeros((len(counts), d))
+    first = 0
+    while first < len(counts):
+        k = int(counts[first])
+        some = slice(first, first := first + max(1, _CHUNK_ENTRIES // (k * d)))
+        vectors, columns = _vectors(problems, some, k)
+        mixes = np.ascontiguousarray(weights[some, :k])
+        normals[some, columns] = _least_norm(vectors, counts[some], mixes, problems.accuracy)
+        weights[some, :k], residuals[some, columns] = mixes, (mixes[:, None] @ vectors)[:, 0]
+    return weights, normals, lengths(residuals), lengths(residuals / problems.scale)
+
+
+def _vectors(problems: Problems, some: slice, k: int) -> tuple[np.ndarray, Any]:
+    """`scale * (row - query)` for some problems, and its columns: those of sparse rows that are in use."""
+    queries, columns = problems.queries[some], slice(None)
+    block = problems.table[problems.places[some, :k].ravel()]
+    if sp.issparse(block):
+        columns = np.union1d(block.indices, np.flatnonzero(queries.any(axis=0)))
+        parts = block.data.astype(np.float64), np.searchsorted(columns, block.indices), block.indptr
+        block = sp.csr_array(parts, shape=(block.shape[0], len(columns))).toarray()
+    vectors = np.ascontiguousarray(block, dtype=np.float64).reshape(len(queries), k, block.shape[1])
+    vectors -= queries[:, None, columns]
+    vectors *= problems.scale[columns]
+    return vectors, columns
+
+
+def _least_norm(vectors: np.ndarray, counts: np.ndarray, weights: np.ndarray, accuracy: float) -> np.ndarray:
+    """`least_norm`, with a short cut for k vectors in far more than k dimensions.
+
+    The rows of the Cholesky factor of their Gram matrix have the same geometry in k dimensions. That loses
+    digits, so the answer is tested on the vectors themselves, and solved again from there if it falls short.
+    """
+    _, k, d = vectors.shape
+    if d < 2 * k or d < 64:
+        return least_norm(vectors, counts, weights)
+    gram = vectors @ vectors.transpose(0, 2, 1)
+    diagonal = np.einsum("ijj->ij", gram)
+    diagonal += (k + 16) * EPS * diagonal + 1e-300
+    try:
+        least_norm(np.linalg.cholesky(gram), counts, weights)
+    except np.linalg.LinAlgError:
+        return least_norm(vectors, counts, weights)
+    residuals = (weights[:, None] @ vectors)[:, 0]
+    distances = np.sqrt(np.vecdot(residuals, residuals)) + 1e-300
+    normals = residuals / -distances[:, None]
+    gaps = distances + (vectors @ normals[..., None]).max(axis=(1, 2))
+    if (short := ~(gaps <= np.minimum(accuracy, 1e-9 * distances))).any():
+        again = weights[short]
+        normals[short] = least_norm(vectors[short], counts[short], again)
+        weights[short] = again
+    return normals

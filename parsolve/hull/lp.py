@@ -1,0 +1,26 @@
+"""Linear programming feasibility as one membership query (Filippozzi, 2023, equation 44)."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from parsolve.data.blocks import require_finite, standard, vector
+from parsolve.data.rows import Block, as_rows
+from parsolve.errors import positive
+
+
+def lp_as_membership(A: Any, b: Any, total: float) -> tuple[Block, np.ndarray]:
+    """Points and a query that is in their hull exactly if some x >= 0 has `A @ x = b` and `sum(x) <= total`.
+
+    From the weights w of an inside query, x is `w[:-2] / w[-1]`. The points are sparse if `A` is.
+    """
+    rows, total = as_rows(A, "A"), positive(total, "total")
+    matrix, (m, n) = standard(rows.read(0, len(rows)), rows.name), rows.shape
+    require_finite(matrix, rows.name)
+    ends, query = np.zeros((2, m + 2)), np.zeros(m + 2)
+    ends[0, m], ends[1], query[-1] = 1, [*-vector(b, "b", m), -total, 1], 1 / (total + 1)
+    tail = np.tile([1.0, 0.0], (n, 1))
+    if rows.sparse:
+        return sp.vstack((sp.hstack((matrix.T, sp.csr_array(tail))), sp.csr_array(ends)), format="csr"), query
+    return np.block([[matrix.T, tail], [ends]]), query

@@ -1,0 +1,138 @@
+"""One shard's points, and the plain questions that it answers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from parsolve.data.blocks import require_finite
+from parsolve.data.rows import ArrayRows, Block, csr_view
+from parsolve.jit import kernel
+
+_TILE_ENTRIES = 2**17
+
+
+class Points:
+    """Rows `start` onward. `codes` numbers each row's class, if there are classes."""
+
+    def __init__(self, start: int, block: Block, name: str, codes: np.ndarray | None = None) -> None:
+        self.start, self.block, self.name, self.codes = start, block, name, codes
+        self.sparse = sp.issparse(block)
+        self.size, self.dimension = block.shape
+        self.kept: dict[str, np.ndarray] = {}
+        """Vectors with an entry per row, which a method keeps here between passes."""
+
+    def box(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each column's least and greatest value. Refuses NaN and infinity."""
+        block, low, high = self.block, np.full(self.dimension, np.inf), np.full(self.dimension, -np.inf)
+        if self.sparse:
+            total = _box_sparse(block.indices, block.data, self.size, low, high)
+        else:
+            total = _box_dense(block, low, high)
+        if not np.isfinite(total):
+            require_finite(block, self.name, self.start)
+        return low, high
+
+    @cached_property
+    def classes(self) -> dict[int, np.ndarray]:
+        """The local rows of each class."""
+        assert self.codes is not None
+        order = np.argsort(self.codes, kind="stable")
+        codes, firsts = np.unique(self.codes[order], return_index=True)
+        return dict(zip(map(int, codes), np.split(order, firsts[1:]), strict=True))
+
+    def own(self, rows: np.ndarray) -> np.ndarray:
+        """Which of the global `rows` lie here."""
+        return (self.start <= rows) & (rows < self.start + self.size)
+
+    def pick(self, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Those of the global `rows` that lie here, as stored: one array, or data, indices and lengths."""
+        block = self.block[rows[self.own(rows)] - self.start]
+        return (block.data, block.indices, np.diff(block.indptr)) if self.sparse else (block,)
+
+    def tile_rows(self, columns: int) -> int:
+        """How many rows make a tile, which and whose product with `columns` vectors stay in the cache."""
+        width = 1 + self.block.nnz // self.size if self.sparse else self.dimension
+        return max(16, _TILE_ENTRIES // max(width, columns))
+
+    def tiles(self, centre: np.ndarray, columns: int) -> Iterator[tuple[int, Block]]:
+        """Each tile's first local row, and its rows minus `centre` in float64."""
+        step = self.tile_rows(columns)
+        for first in range(0, self.size, step):
+            yield first, centred(ArrayRows(self.block, self.name).read(first, first + step), centre)
+
+    def products(self, centre: np.ndarray, vectors: np.ndarray) -> tuple[np.ndarray]:
+        """`(points - centre) @ vectors.T`."""
+        return (np.concatenate([tile @ vectors.T for _, tile in self.tiles(centre, len(vectors))]),)
+
+    def combine(
+        self, centre: np.ndarray, mixes: Sequence[tuple[np.ndarray, np.ndarray]]
+    ) -> tuple[np.ndarray]:
+        """This shard's share of `weights @ (points[rows] - centre)`, for each (rows, weights)."""
+        sums, step = np.zeros((len(mixes), self.dimension)), self.tile_rows(1)
+        for total, (rows, weights) in zip(sums, mixes, strict=True):
+            own = self.own(rows)
+            rows, weights = rows[own] - self.start, weights[own]
+            for i in range(0, len(rows), step):
+                total += weights[i : i + step] @ centred(self.block[rows[i : i + step]], centre)
+        return (sums,)
+
+    def extremes(self, centre: np.ndarray, unit: float, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each query, a record (squared distance, row) of its nearest point, and the greatest square."""
+        nearest, farthest = np.full((len(queries), 1, 2), np.inf), np.zeros(len(queries))
+        for first, tile in self.tiles(centre, len(queries)):
+            squares = squared_distances(tile, (queries - centre) / unit, unit)
+            keep_least(nearest[:, 0], squares, self.start + first)
+            np.maximum(farthest, squares.max(axis=0), out=farthest)
+        return nearest, farthest
+
+
+def centred(block: Block, centre: np.ndarray) -> Block:
+    """`block - centre` in float64. A sparse block stores every entry of a column whose centre is not zero."""
+    if sp.issparse(block):
+        return csr_view(block.data - centre[block.indices], block.indices, block.indptr, block.shape[1])
+    return block - centre if centre.any() else np.asarray(block, dtype=np.float64)
+
+
+def squared_distances(tile: Block, queries: np.ndarray, unit: float) -> np.ndarray:
+    """From each row of `tile / unit` to each query. Both are centred, so little cancels."""
+    tile = tile / unit
+    squares = (tile * tile).sum(axis=1) if sp.issparse(tile) else np.vecdot(tile, tile)
+    return np.maximum(0.0, squares[:, None] - 2 * (tile @ queries.T) + np.vecdot(queries, queries))
+
+
+def keep_least(records: np.ndarray, keys: np.ndarray, first: int) -> None:
+    """Update each record (key, row, ...) from its column of `keys`, whose rows count from `first`."""
+    rows, least = keys.argmin(axis=0), keys.min(axis=0)
+    better = least < records[:, 0]
+    records[better, 0], records[better, 1] = least[better], first + rows[better]
+
+
+@kernel
+def _box_dense(block: np.ndarray, low: np.ndarray, high: np.ndarray) -> float:
+    """Fill in the box, and return a sum that is not finite if any entry is not."""
+    n, total = len(block), 0.0
+    for i in range(0, n, 4):  # four rows for each load and store of the box
+        a, b, c, d = block[i], block[min(i + 1, n - 1)], block[min(i + 2, n - 1)], block[min(i + 3, n - 1)]
+        for j in range(len(low)):
+            low[j] = min(low[j], min(min(a[j], b[j]), min(c[j], d[j])))
+            high[j] = max(high[j], max(max(a[j], b[j]), max(c[j], d[j])))
+            total += (a[j] + b[j]) + (c[j] + d[j])
+    return total
+
+
+@kernel
+def _box_sparse(indices: np.ndarray, data: np.ndarray, n: int, low: np.ndarray, high: np.ndarray) -> float:
+    stored, total = np.zeros(len(low), np.int64), 0.0
+    for k in range(len(data)):
+        j = indices[k]
+        low[j], high[j] = min(low[j], data[k]), max(high[j], data[k])
+        stored[j] += 1
+        total += data[k]
+    for j in range(len(low)):
+        if stored[j] < n:
+            low[j], high[j] = min(low[j], 0.0), max(high[j], 0.0)
+    return total
