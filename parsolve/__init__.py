@@ -1,9 +1,14 @@
 """Distributed solvers: the rows stay where they are, and only small sums travel."""
 
+import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
+
+# Under a launcher, an uncaught error on one rank must end the job from now on, not from the first solve.
+if not os.environ.keys().isdisjoint(("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_RANK", "PALS_RANKID")):
+    import_module("parsolve.backends")
 
 # Each name is imported on first use, so that `import parsolve` loads neither NumPy nor Numba.
 _HOMES = {

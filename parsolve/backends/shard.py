@@ -23,8 +23,9 @@ class Group:
     """
 
     def __init__(self, build: Callable[..., Any], *args: Any, keep_dtype: bool = False) -> None:
-        self.build, self.args, self.keep_dtype = build, args, keep_dtype
-        self.sources = [arg for arg in args if isinstance(arg, Rows)]
+        self.build, self.keep_dtype = build, keep_dtype
+        self.args = [arg.as_floats() if isinstance(arg, Rows) and not keep_dtype else arg for arg in args]
+        self.sources = [arg for arg in self.args if isinstance(arg, Rows)]
 
 
 @dataclass(frozen=True)

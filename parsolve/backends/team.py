@@ -143,7 +143,7 @@ class Team(ABC):
         def read() -> ArrayRows:
             if isinstance(value, LocalPart):
                 raise InputError(f"{name} must be the same whole array on every rank, not local_rows")
-            source = as_rows(value, name, ndim)
+            source = as_rows(value, name, ndim).as_floats()
             whole = ArrayRows(standard(source.read(0, len(source)), source.name), source.name, source.columns)
             whole.labels, whole.ids = source.labels, source.ids
             return whole

@@ -19,6 +19,7 @@ import numpy as np
 from parsolve.backends import Team, open_team
 from parsolve.backends.launcher import under_mpi_launcher
 from parsolve.data import File
+from parsolve.data.files import split_path
 from parsolve.data.writing import replacing, require_writable
 from parsolve.errors import InputError
 from parsolve.run import Outcome
@@ -156,9 +157,7 @@ def same_file(a: str, b: str) -> bool:
 
 def _input_paths(value: Any) -> Iterator[str]:
     if isinstance(value, File):
-        yield value.path
-        if container := value.path.rpartition(":")[0]:  # file.npz:name
-            yield container
+        yield split_path(value.path)[0]
     elif isinstance(value, Mapping | list | tuple):
         for item in value.values() if isinstance(value, Mapping) else value:
             yield from _input_paths(item)

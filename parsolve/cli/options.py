@@ -45,7 +45,7 @@ def solving(command: Callable[..., None]) -> Callable[..., None]:
         raise SystemExit(job.exit_code)
 
     for flag, details in reversed(_SHARED.items()):
-        with_job = click.option(flag, **details)(with_job)  # type: ignore[arg-type, assignment]
+        with_job = click.option(flag, **details)(with_job)  # type: ignore[arg-type]
     return with_job
 
 

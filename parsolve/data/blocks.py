@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from parsolve.data.rows import Block, as_rows, csr_view
+from parsolve.data.rows import Block, as_rows, csr_view, float_type
 from parsolve.errors import InputError
 from parsolve.jit import inline, kernel
 
@@ -20,9 +20,7 @@ def standard(block: Block, name: str, *, keep_dtype: bool = False) -> Block:
     A block that has this form already is not copied. Being read-only protects the caller's arrays, and
     gives memory maps and ordinary arrays one compiled kernel.
     """
-    dtype = block.dtype.newbyteorder("=")
-    if not keep_dtype:
-        dtype = np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64)
+    dtype = block.dtype.newbyteorder("=") if keep_dtype else float_type(block.dtype)
     if not sp.issparse(block):
         return read_only(np.ascontiguousarray(block, dtype=dtype))
     block = block.tocsr()

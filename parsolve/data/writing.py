@@ -1,5 +1,6 @@
 """Writing files so that a reader sees the old content or the new, never a part."""
 
+import glob
 import os
 import secrets
 from collections.abc import Iterator
@@ -35,6 +36,14 @@ def require_writable(path: str | os.PathLike[str], name: str) -> None:
         probe.unlink()
     except OSError as error:
         raise InputError(f"{name} {path} cannot be written: {error.strerror}; choose another path") from None
+
+
+def remove_leftovers(path: str | os.PathLike[str]) -> None:
+    """Delete the temporary files of processes that were killed while they were replacing `path`."""
+    target = Path(path).resolve()
+    for leftover in target.parent.glob(f".{glob.escape(target.name[:200])}.{'[0-9a-f]' * 8}.part"):
+        with suppress(OSError):
+            leftover.unlink()
 
 
 def _beside(target: Path) -> Path:

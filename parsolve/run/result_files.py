@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from parsolve.data.files import split_path
 from parsolve.data.rows import File
 from parsolve.data.writing import replacing
 from parsolve.errors import InputError
@@ -65,7 +66,7 @@ def read_result(path: str) -> ResultFile:
         if value.keys() != {"file", "relative"}:
             return value
         file, moved = File(**value["file"]), os.path.join(Path(path).resolve().parent, value["relative"])
-        exists = os.path.exists(moved) or os.path.exists(moved.rpartition(":")[0])
+        exists = os.path.exists(split_path(moved)[0])
         return dataclasses.replace(
             file,
             path=os.path.normpath(moved) if exists else file.path,
