@@ -70,18 +70,24 @@ class _Cache(FunctionCache):
     """Numba's cache. A miss waits for a process that is compiling, and a full or damaged cache is a miss."""
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        with suppress(Exception):
-            if (found := super().load_overload(sig, target_context)) is not None or _turn:
-                return found
+        found = self._find(sig, target_context)
+        if found is None and not _turn:
             _take_turn(self.cache_path)
+            found = self._find(sig, target_context)
+        return found
+
+    def _find(self, sig: Any, target_context: Any) -> Any:
+        with suppress(Exception):
             return super().load_overload(sig, target_context)
-        with suppress(OSError):
-            self.flush()
         return None
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        with suppress(OSError, EOFError, pickle.UnpicklingError):
-            super().save_overload(sig, data)
+        with suppress(OSError):
+            try:
+                super().save_overload(sig, data)
+            except (EOFError, pickle.UnpicklingError):  # the index is damaged
+                self.flush()
+                super().save_overload(sig, data)
 
 
 def _take_turn(folder: str) -> None:

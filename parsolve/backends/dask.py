@@ -75,6 +75,7 @@ class DaskTeam(Team):
         self.threads: dict[str, int] = {}
         self.handles = count()
         self._actors: dict[str, Any] = {}
+        self._loop = client.loop.asyncio_loop  # type: ignore[union-attr]
         self._roll = _RollCall(client)
         self._direct: bool | None = False if client.direct_to_workers is False else None
         self.surviving(lambda: None)
@@ -95,7 +96,7 @@ class DaskTeam(Team):
 
     def complete(self, calls: Sequence[Any], workers: Collection[str]) -> list[Any]:
         """Run the coroutines `calls` to their end, however long that takes, as long as `workers` live."""
-        future = asyncio.run_coroutine_threadsafe(in_order(calls), self.client.loop.asyncio_loop)
+        future = asyncio.run_coroutine_threadsafe(in_order(calls), self._loop)
         try:
             while True:
                 with suppress(TimeoutError):
@@ -151,7 +152,7 @@ class DaskTeam(Team):
         actors = [self.client.submit(Host, actor=True, workers=[worker], pure=False) for worker in new]
         self.finish_tasks(actors, new)
         for worker, actor in zip(new, actors, strict=True):
-            self._actors[worker], self.hosts[worker] = actor, Address(worker, actor.key)
+            self._actors[worker], self.hosts[worker] = actor, Address(worker, str(actor.key))
         if self._direct is None:
             self._direct = self._reaches(new[0])
 

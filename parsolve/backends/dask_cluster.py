@@ -10,7 +10,7 @@ from contextlib import ExitStack
 from tempfile import TemporaryDirectory
 
 import dask
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Security
 
 from parsolve.backends.threads import BLAS_VARIABLES, usable_cores
 from parsolve.errors import BackendError, InputError, positive
@@ -79,12 +79,15 @@ def connect_client(scheduler: str, stack: ExitStack) -> Client:
     try:
         if not is_address:
             scheduler = _address_in(scheduler, deadline)
-        client = Client(scheduler, timeout=patience(), set_as_default=False)
+        if scheduler.startswith("tls://") and Security().get_connection_args("client")["ssl_context"] is None:
+            raise ValueError("set distributed.comm.tls in Dask's settings, or tls_key in a launch profile")
+        client = Client.__new__(Client)
+        stack.callback(client.close)  # first, since a client that failed to start would hang Python's exit
+        Client.__init__(client, scheduler, timeout=patience(), set_as_default=False)
     except OSError as error:
         raise BackendError(f"no Dask scheduler answers at {scheduler}: {error}") from None
     except (ValueError, TypeError) as error:
         raise InputError(f"cannot use the Dask scheduler {scheduler}: {error}") from None
-    stack.callback(client.close)
     return client
 
 

@@ -49,7 +49,7 @@ async def send(connect: Connect, host: Address, method: str, *args: Any) -> Any:
         reply = await connect(host.worker).actor_execute(
             function="receive", actor=host.key, args=[method, to_serialize(cloudpickle.dumps(args))]
         )
-    except (OSError, KeyError) as error:  # KeyError: the worker at that address no longer has the actor
+    except (OSError, KeyError, RuntimeError) as error:  # or the actor is gone, or the client has closed
         raise WorkerLost(host.worker) from error
     if reply["status"] != "OK":
         raise reply["exception"]

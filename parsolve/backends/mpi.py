@@ -156,10 +156,10 @@ class MpiTeam(Team):
         buffer = np.concatenate((mine, (failure is not None, tag, -tag), (self.alarm() & _ALARM_BITS) > 0))
         allreduce(self.comm, Layout([*layout.fields, _HEADER]), buffer)
         failed, most, minus_least = buffer[layout.size : layout.size + 3]
-        if most != -minus_least:
-            raise BackendError("the ranks fell out of step: all must make the same calls, on like processors")
         if failed:
             raise self._first_failure(failure)
+        if most != -minus_least:
+            raise BackendError("the ranks fell out of step: all must make the same calls, on like processors")
         self._heard = int(buffer[layout.size + 3 :] @ _ALARM_BITS)
         return buffer[: layout.size]
 

@@ -1,11 +1,11 @@
 """How many threads a process may use, and the cap on BLAS that keeps it to that."""
 
 import os
-import sys
 import threading
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from functools import lru_cache
+from importlib import import_module
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -41,7 +41,7 @@ def blas_threads(count: int) -> Iterator[None]:
     with _lock:
         if not _users:
             unset = tuple(name for name, variable in BLAS_VARIABLES.items() if not os.environ.get(variable))
-            _limit = _libraries(unset, "scipy.linalg" in sys.modules).limit(limits=count)
+            _limit = _libraries(unset).limit(limits=count)
         _users += 1
     try:
         yield
@@ -53,6 +53,7 @@ def blas_threads(count: int) -> Iterator[None]:
 
 
 @lru_cache(maxsize=1)
-def _libraries(names: tuple[str, ...], scipy_blas_loaded: bool) -> ThreadpoolController:
-    """Finding the libraries takes milliseconds, so look again only once SciPy has loaded its own BLAS."""
+def _libraries(names: tuple[str, ...]) -> ThreadpoolController:
+    """Finding the libraries takes milliseconds, so it is done once, when SciPy has loaded its own BLAS."""
+    import_module("scipy.linalg")
     return ThreadpoolController().select(internal_api=[*names, "flexiblas"])

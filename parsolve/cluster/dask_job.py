@@ -12,11 +12,13 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import click
 
+_STOPPING = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
 _POLL = 0.05  # seconds
 
 
@@ -45,9 +47,14 @@ def main() -> None:
 @click.option("--interface")
 def work(folder: Path, threads: int, interface: str | None) -> None:
     """Be one worker of the cluster in FOLDER."""
+
+    def pass_on(*_: object) -> None:
+        with suppress(OSError):
+            (folder / "stop").touch()
+
     # The batch system signals every task, but the solve needs its workers until it has saved.
-    for number in (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda *_: folder.exists() and (folder / "stop").touch())
+    for number in _STOPPING:
+        signal.signal(number, pass_on)
     from parsolve.backends.dask_site import use_settings
     from parsolve.backends.dask_worker import serve
 
@@ -73,7 +80,7 @@ def drive(
 ) -> None:
     """Run a scheduler, and COMMAND beside it. With a jobqueue.json in FOLDER, submit the workers too."""
     signals: list[int] = []
-    for number in (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT):
+    for number in _STOPPING:
         signal.signal(number, lambda received, _: signals.append(received))
 
     def stopping() -> bool:
@@ -87,9 +94,7 @@ def drive(
         if stopping():
             sys.exit(75)
         if not (joined := len(cluster.scheduler.workers)):
-            sys.exit(
-                f"parsolve: error: no Dask worker joined in {wait:g} s; check wait and interface"
-            )
+            sys.exit(f"parsolve: error: no Dask worker joined in {wait:g} s; check wait and interface")
         click.echo(f"parsolve: {joined} of {workers} Dask workers at {cluster.scheduler_address}", err=True)
         process = subprocess.Popen(
             command, env=os.environ | {"DASK_SCHEDULER_ADDRESS": cluster.scheduler_address}

@@ -102,7 +102,7 @@ def _mapping(text: str, source: str) -> dict[str, Any]:
         content, node = yaml.load(text, yaml.BaseLoader), yaml.compose(text, yaml.BaseLoader)
     except yaml.YAMLError as error:
         raise InputError(f"{source} is not valid YAML: {' '.join(str(error).split())}") from None
-    if not isinstance(content, dict):
+    if not isinstance(node, yaml.MappingNode):
         raise InputError(f"{source} must be lines of the form `key: value`")
     keys = [key.value for key, _ in node.value]
     if twice := [key for key in content if keys.count(key) > 1]:

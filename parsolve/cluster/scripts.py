@@ -121,7 +121,7 @@ def _command(profile: Profile, command: Sequence[str]) -> list[str]:
     if name and name[0] in _SOLVING and profile.scheduler != "local" and "--checkpoint" not in given:
         warnings.warn("without --checkpoint, a job that runs out of time cannot be resumed", stacklevel=1)
     options = _backend_options(profile) if name and name[0] in _ON_A_BACKEND else []
-    return [_Code('"$python"'), "-Pm", "parsolve", *name, *options, *arguments]  # the user's options win
+    return [profile.python, "-Pm", "parsolve", *name, *options, *arguments]  # the user's options win
 
 
 def _backend_options(profile: Profile) -> list[str]:

@@ -16,7 +16,7 @@ from typing import Any, Generic, Self, TypedDict, TypeVar
 import numpy as np
 
 from parsolve.backends import Group, Shards, open_team
-from parsolve.data.writing import require_writable
+from parsolve.data.writing import remove_leftovers, require_writable
 from parsolve.errors import InputError, positive, whole_number
 from parsolve.run.checkpoint import Checkpoint, Saved, fingerprints
 from parsolve.run.progress import Progress, ProgressLine
@@ -129,6 +129,7 @@ class Run:
                     raise InputError(f"checkpoint must be a path, not {checkpoint!r}")
                 if checkpoint is not None and self.team.is_root:
                     require_writable(checkpoint, "the checkpoint")
+                    remove_leftovers(checkpoint)
             self._first_pass = self.team.passes
             self._stack = stack.pop_all()
 

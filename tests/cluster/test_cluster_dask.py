@@ -1,0 +1,173 @@
+"""Dask on real worker processes, which are killed, frozen and brought back."""
+
+import os
+import signal
+import tracemalloc
+from contextlib import ExitStack
+
+import dask.array as da
+import numpy as np
+import psutil
+import pytest
+import support
+from descent import A, B, assert_right, keep, solve, until
+
+import parsolve as ps
+from parsolve.backends import Sum, dask_host, open_team
+from parsolve.backends.dask_cluster import start_client
+
+
+@pytest.fixture
+def cluster():
+    """`cluster(n)` gives a client of n workers, and their process ids in the order that shards take them."""
+    with ExitStack() as stack:
+
+        def start(workers):
+            client = start_client(workers, stack)
+            return client, [pid for _, pid in sorted(client.run(os.getpid).items())]
+
+        yield start
+
+
+def signals_at(plan):
+    """A callback that sends `plan[iteration]`, a list of (process id, signal)."""
+
+    def callback(progress):
+        for pid, number in plan.get(progress.iteration, ()):
+            os.kill(pid, number)
+
+    return callback
+
+
+def test_killed_workers_change_the_answer_by_rounding_and_the_last_ends_the_solve(
+    cluster, tmp_path, monkeypatch
+):
+    client, pids = cluster(3)
+    np.save(tmp_path / "a.npy", A)  # one source is a file, the other in the client's memory
+    kills = signals_at({5: [(pids[1], signal.SIGKILL)], 9: [(pids[0], signal.SIGKILL)]})
+    assert_right(solve(tmp_path / "a.npy", steps=20, callback=kills, backend=client), steps=20)
+
+    monkeypatch.setenv("PARSOLVE_DASK_TIMEOUT", "2")
+    options = {"steps": 20, "checkpoint": tmp_path / "ck", "checkpoint_every": 0}
+    with pytest.raises(ps.BackendError, match="no workers for 2 s"):
+        solve(callback=signals_at({5: [(pids[2], signal.SIGKILL)]}), backend=client, **options)
+    assert_right(solve(**options), steps=20)
+
+
+def test_a_frozen_worker_is_given_up_and_may_come_back(cluster, monkeypatch):
+    client, (first, second) = cluster(2)
+    monkeypatch.setenv("PARSOLVE_DASK_TIMEOUT", "3")
+    plan = {3: [(first, signal.SIGSTOP)], 6: [(first, signal.SIGCONT), (second, signal.SIGKILL)]}
+    assert_right(solve(steps=12, callback=signals_at(plan), backend=client), steps=12)
+
+
+def tally(start, block):
+    return {"rows": len(block), "calls": 0}
+
+
+def count_call(part, victim):
+    if os.getpid() == victim:
+        os.kill(victim, signal.SIGKILL)
+    part["calls"] += 1
+    return (part["calls"] * part["rows"],)
+
+
+def test_sums_meet_in_a_tree_and_a_repeated_call_acts_once(cluster, monkeypatch):
+    client, pids = cluster(6)
+    monkeypatch.setattr(dask_host, "FAN_OUT", 2)
+    with open_team(client) as team, team.shard(tally, team.rows(A, "a")) as shards:
+        called, connect = [], team.connect
+        monkeypatch.setattr(team, "connect", lambda worker: called.append(worker) or connect(worker))
+
+        def count(victim=None):
+            return shards.reduce(count_call, victim, into=[Sum()], changes=True)[0] / len(A)
+
+        assert (count(), shards.count, len(called)) == (1, 6, 2)
+        # A leaf dies in the middle of a pass, and then the head of a branch.
+        assert [count(pids[5]), count(pids[0]), count()] == [2, 3, 4]
+
+
+def test_a_dask_array_is_never_gathered_and_survives_a_lost_worker(cluster):
+    client, pids = cluster(2)
+    a = da.random.default_rng(0).normal(size=(60_000, 100), chunks=(10_000, 50))
+    b = a @ np.ones(100)
+    solve(a[:100], b[:100], steps=1, backend=client)  # so that imports are not counted
+    tracemalloc.start()
+    try:
+        result = solve(a, b, steps=6, callback=signals_at({3: [(pids[0], signal.SIGKILL)]}), backend=client)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < a.nbytes / 12  # half a row of chunks
+    assert_right(result, a.compute(scheduler="sync"), b.compute(scheduler="sync"), steps=6)
+
+
+def resident_megabytes(client):
+    return sum(psutil.Process(pid).memory_info().rss for pid in client.run(os.getpid).values()) / 1e6
+
+
+@pytest.mark.parametrize("kind", ["numpy", "dask"])
+def test_closing_frees_the_workers_memory(kind, client):
+    rows = np.ones((300_000, 100)) if kind == "numpy" else da.ones((300_000, 100), chunks=(150_000, 100)) + 1
+    solve(rows[:10], B[:10], steps=1, backend=client)
+    before, during = resident_megabytes(client), []
+    solve(
+        rows,
+        np.ones(len(rows)),
+        1,
+        callback=lambda _: during.append(resident_megabytes(client)),
+        backend=client,
+    )
+    assert 200 < during[0] - before < 1.3 * 240
+    until(lambda: resident_megabytes(client) < before + 60, "the memory to be freed", 20)
+    until(
+        lambda: not any(client.run(lambda dask_worker: len(dask_worker.state.actors)).values()), "the actors"
+    )
+
+
+def test_passes_make_no_tasks(client):
+    def transitions(_):
+        counts.append(client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks))
+
+    counts = []
+    solve(steps=5, callback=transitions, backend=client)
+    assert len(counts) == 5 and len(set(counts)) == 1
+
+
+def fail(part):
+    raise KeyError("planted fault")
+
+
+def test_an_error_on_a_worker_reaches_the_caller_and_the_shards_live_on(client):
+    with open_team(client) as team, team.shard(keep, team.rows(A, "a")) as shards:
+        with pytest.raises(KeyError, match="planted fault"):
+            shards.reduce(fail, into=[Sum()])
+        np.testing.assert_array_equal(shards.collect(tuple)[0], A)
+
+
+def test_a_loopback_cluster_listens_on_loopback_alone_and_leaves_the_environment_alone():
+    environment, me, hosts = dict(os.environ), psutil.Process(), set()
+    others = {connection.laddr for connection in me.net_connections()}
+
+    def look(_):
+        connections = [c for process in (me, *me.children()) for c in process.net_connections()]
+        hosts.update(c.laddr.ip for c in connections if c.status == "LISTEN" and c.laddr not in others)
+
+    assert_right(solve(steps=1, callback=look, backend="dask", workers=1), steps=1)
+    assert hosts == {"127.0.0.1"} and dict(os.environ) == environment
+
+
+def test_a_scheduler_that_is_gone_is_a_clear_failure(cluster, cli, tmp_path, monkeypatch):
+    client, _ = cluster(1)
+    address = client.scheduler.address
+    monkeypatch.setenv("PARSOLVE_DASK_TIMEOUT", "0.5")
+    code, _, err = cli("doctor", "--scheduler", tmp_path / "absent.json")
+    assert code == 2 and "absent.json does not exist" in err
+    monkeypatch.setenv("PARSOLVE_DASK_TIMEOUT", "2")
+    with pytest.raises(ps.BackendError, match="scheduler no longer answers"):
+        solve(callback=lambda _: client.cluster.close(), backend=client)
+    monkeypatch.setenv("PARSOLVE_DASK_TIMEOUT", "0.5")
+    code, _, err = cli("doctor", "--scheduler", address)
+    assert code == 1 and f"no Dask scheduler answers at {address}" in err
+    misspelt = support.parsolve("doctor", "--scheduler", address.replace("tcp", "tpc"), timeout=60)
+    assert misspelt.returncode == 2 and "cannot use the Dask scheduler tpc://" in misspelt.stderr
