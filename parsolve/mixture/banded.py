@@ -1,6 +1,7 @@
 """Solving with a symmetric band matrix that is only just positive definite."""
 
 import numpy as np
+from scipy.linalg.blas import dsbmv
 from scipy.linalg.lapack import dpbtrf, dpbtrs
 
 
@@ -22,6 +23,4 @@ class Cholesky:
 
 
 def product(band: np.ndarray, x: np.ndarray) -> np.ndarray:
-    from scipy.linalg.blas import dsbmv
-
     return dsbmv(band.shape[1] - 1, 1.0, band.T, x, lower=1)

@@ -6,6 +6,7 @@ Each cut G(θ_j) ≤ n is also a column l(θ_j) of B, with mass x_j and slack s_
 
 Eliminating y and z from Newton's equations leaves the matrix diag(s/x) + Bᵀ diag(1/Δ) B, of the order of the
 number of cuts. The thesis starts without columns, from a box y ≤ 2n that has masses and slacks of its own.
+Any y > 0 bounds the optimum by Σ t log(t / y) + n log(max G / n), which gives the stopping rule.
 """
 
 from dataclasses import dataclass
@@ -23,19 +24,30 @@ from parsolve.run import State
 WARM_STARTS = ("shrink", "gondzio")
 _TO_BOUNDARY = 0.99
 _THESIS_TOL = 1e-8
+_NEARLY_CUT = 0.9
 _PATIENCE = 150  # iterations, after which the polish takes over whatever the bound
 
 
 @dataclass(kw_only=True)
-class Centre(State):
+class Iterate(State):
+    """What both stages keep: the best mixture so far, and its Σ count·log z."""
+
+    atoms: np.ndarray
+    weights: np.ndarray
+    value: float = -np.inf
+    gap: float = np.inf
+    """The latest bound on the distance to the optimum."""
+    cuts: int = 0
+
+
+@dataclass(kw_only=True)
+class Centre(Iterate):
     """The sorted cuts with their masses and slacks. y and z are on the shards."""
 
     points: np.ndarray
     masses: np.ndarray
     slacks: np.ndarray
-    mu: float
-    bound: float = np.inf
-    cuts: int = 0
+    mu: float = 1.0
     steps: int = 0
 
 
@@ -46,13 +58,13 @@ class CuttingPlanes:
         self.ceiling = 2 * self.n if thesis else None
 
     def start(self) -> Centre:
-        points = np.empty(0) if self.thesis else self.sample.grid
-        masses = np.ones(len(points)) / len(points)
+        grid, even = self.sample.even_mixture()
+        points, masses = (grid[:0], even[:0]) if self.thesis else (grid, even)
         (heights,) = self._change(Duals.begin, points, masses, self.ceiling, into=(Sum(len(points)),))
         if not self.thesis:
             factor = self.n / 2 / heights.max()
             (heights,) = self._change(Duals.shrink, factor, points, into=(Sum(len(points)),))
-        return Centre(points=points, masses=masses, slacks=self.n - heights, mu=1.0)
+        return Centre(atoms=grid, weights=even, points=points, masses=masses, slacks=self.n - heights)
 
     def save(self) -> list[np.ndarray]:
         return list(self.sample.shards.collect(Duals.save))
@@ -61,28 +73,29 @@ class CuttingPlanes:
         self._change(Duals.restore, vectors, self.ceiling)
 
     def step(self, state: Centre) -> Peaks | None:
-        """Advance `state`; or, if it is as good as it needs to be, return the peaks of G."""
+        """Advance `state`; or, if it has come as far as it needs to or can, return the peaks of G."""
         sample, n, x, s = self.sample, self.n, state.masses, state.slacks
-        values, misfit, box_gap, box_norms = sample.shards.reduce(
-            Duals.survey,
-            sample.panels,
-            state.points,
-            x / x.sum(),
-            into=(sample.panel_values, Sum(), Sum(), Sum()),
+        into = (sample.panel_values, Sum(2), Sum(2))
+        values, (primal, dual), box = sample.shards.reduce(
+            Duals.survey, sample.panels, state.points, x / x.sum(), into=into, is_pass=sample.is_data
         )
+        if primal > state.value:
+            state.atoms, state.weights, state.value = state.points, x / x.sum(), float(primal)
         peaks = sample.panels.peaks(values)
-        state.bound = float(misfit + n * np.log(peaks.heights.max() / n))
-        by_thesis_rule = x @ s + box_gap <= _THESIS_TOL * (1 + x.sum() + s.sum() + box_norms)
-        if (
-            state.bound <= self.tol * n
-            or (self.thesis and by_thesis_rule and len(x))
-            or state.steps == _PATIENCE
-        ):
+        highest = peaks.heights.max()
+        state.gap = float(dual + n * np.log(highest / n) - state.value)
+        thesis_stop = (
+            self.thesis and len(x) and x @ s + box[0] <= _THESIS_TOL * (1 + x.sum() + s.sum() + box[1])
+        )
+        adrift = state.steps == _PATIENCE or not state.mu < 1e6 * max(n, 1)
+        if state.gap <= self.tol * n or thesis_stop or adrift:
             return peaks
         state.steps += 1
-        if (violated := peaks.heights > n).any():
-            self._add_cuts(state, sample.family.inside(peaks.points[violated]), peaks.heights.max())
-        self._newton(state, centring=violated.any())
+        if highest > n:
+            # A peak that is much tighter than the cuts beside it would cost an iteration of its own later.
+            margins = 0 if self.thesis else _NEARLY_CUT * np.interp(peaks.points, state.points, s)
+            self._add_cuts(state, sample.family.inside(peaks.points[peaks.heights > n - margins]), highest)
+        self._newton(state, centring=highest > n)
         return None
 
     def _add_cuts(self, state: Centre, cuts: np.ndarray, highest: float) -> None:
@@ -123,12 +136,8 @@ class CuttingPlanes:
             rise, longest, box = self._change(Duals.direct, points, dx, into=(Sum(q), Min(2), Sum(2, 2)))
             ds = r_d - rise
             longest = np.minimum(longest, (longest_step((x, dx)), longest_step((s, ds))))
-            return (
-                dx,
-                ds,
-                *np.minimum(1, _TO_BOUNDARY * longest),
-                box + np.array([x, dx]) @ np.array([s, ds]).T,
-            )
+            products = box + np.array([x, dx]) @ np.array([s, ds]).T
+            return dx, ds, *np.minimum(1, _TO_BOUNDARY * longest), products
 
         if centring:
             state.mu = state.mu if self.thesis else float(x @ s / q)
@@ -151,4 +160,5 @@ class CuttingPlanes:
         return Cholesky(band)
 
     def _change(self, function: Any, *args: Any, into: tuple[Any, ...] = ()) -> tuple[Any, ...]:
-        return self.sample.shards.reduce(function, *args, into=into, is_pass=bool(into), changes=True)
+        is_pass = bool(into) and self.sample.is_data
+        return self.sample.shards.reduce(function, *args, into=into, is_pass=is_pass, changes=True)

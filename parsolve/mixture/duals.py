@@ -26,6 +26,10 @@ class Duals(Table):
     x: np.ndarray
     s: np.ndarray
     ceiling: float | None
+    _dy: np.ndarray
+    _dz: np.ndarray
+    _dx: np.ndarray
+    _ds: np.ndarray
 
     def begin(self, points: np.ndarray, x: np.ndarray, ceiling: float | None) -> tuple[np.ndarray]:
         self.ceiling = ceiling
@@ -51,17 +55,17 @@ class Duals(Table):
         return ()
 
     def survey(self, panels: Panels, points: np.ndarray, weights: np.ndarray) -> tuple[Any, ...]:
-        """G on the panels, the observations' part of the bound U, and the box's xᵀs and ‖x‖₁ + ‖s‖₁."""
+        """G on the panels; Σ t log(Bw) and Σ t log(t / y); and the box's xᵀs and ‖x‖₁ + ‖s‖₁."""
         with np.errstate(divide="ignore"):
-            misfit = self.counts @ np.log(self.counts / (self.y * kernels.mix(self.tiles, points, weights)))
-        return self.on_panels(panels, self.y), misfit, self.x @ self.s, self.x.sum() + self.s.sum()
+            logs = np.log([kernels.mix(self.tiles, points, weights), self.counts / self.y])
+        box = self.x @ self.s, self.x.sum() + self.s.sum()
+        return self.on_panels(panels, self.y), (logs * self.counts).sum(axis=1), box
 
     def system(self, points: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
         """The band of Bᵀ diag(1/Δ) B, and Bᵀy."""
         self._delta = self.z / self.y if self.ceiling is None else self.z / self.y + self.x / self.s
-        return kernels.gram(self.tiles, points, self._delta**-0.5, width), kernels.pull(
-            self.tiles, points, self.y
-        )
+        band = kernels.gram(self.tiles, points, self._delta**-0.5, width)
+        return band, kernels.pull(self.tiles, points, self.y)
 
     def aim(self, points: np.ndarray, x: np.ndarray, mu: float, correct: bool) -> tuple[np.ndarray]:
         """Bᵀ(h/Δ). With `correct`, the residuals include the second-order terms of the last direction."""

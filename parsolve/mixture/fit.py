@@ -7,17 +7,18 @@ import numpy as np
 
 from parsolve.data import ArrayRows, Rows
 from parsolve.errors import InputError, one_of, positive
-from parsolve.mixture.centres import WARM_STARTS, Centre, CuttingPlanes
+from parsolve.mixture.centres import WARM_STARTS, Centre, CuttingPlanes, Iterate
 from parsolve.mixture.duals import Duals
-from parsolve.mixture.families import FAMILIES
+from parsolve.mixture.families import FAMILIES, Family
 from parsolve.mixture.opening import Observations
 from parsolve.mixture.polish import Polish, Support
 from parsolve.mixture.sample import Sample
 from parsolve.run import Method, Options, Result, Run, Status
 
 METHODS = ("auto", "apcc", "thesis")
+TOL = 1e-9
 _WORK = 50  # products per observation and pass, roughly
-_CUT_TOL = 1e-9
+_CUT_TOL = 1e-8  # from there on, Newton steps gain more than cuts do
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -45,7 +46,7 @@ def fit_mixture(
     *,
     method: str = "auto",
     warm_start: str = "shrink",
-    tol: float = 1e-9,
+    tol: float = TOL,
     **options: Unpack[Options],
 ) -> Mixture:
     """The maximum-likelihood distribution of the means behind `values`, with no grid and no assumed shape.
@@ -83,7 +84,7 @@ def fit_mixture(
         if method == "auto":
             # The histogram's rounding depends on the layout, so the checkpoint is not tied to it.
             bins = (ArrayRows(column, "bins") for column in sample.bins())
-            cut_sample = Sample(team.shard(_bins, kind, *bins, work=10), kind)
+            cut_sample = Sample(team.shard(_bins, kind, *bins, work=10), kind, is_data=False)
         cutting = CuttingPlanes(cut_sample, max(tol, _CUT_TOL), method == "thesis", warm_start)
         settings = {
             "solver": "mixture",
@@ -98,7 +99,7 @@ def fit_mixture(
             return _result(run, sample, state)
 
 
-def _bins(start: int, family: Any, *columns: np.ndarray) -> Duals:
+def _bins(start: int, family: Family, *columns: np.ndarray) -> Duals:
     return Duals(start, family, *columns)
 
 
@@ -115,12 +116,13 @@ class _Stages(Method[Any]):
         if isinstance(state, Support):
             return self.polish.step(state)
         peaks = self.cutting.step(state)
-        return state if peaks is None else self.polish.start(state.points, state.masses, peaks, state.cuts)
+        return state if peaks is None else self.polish.start(state, peaks)
 
-    def figures(self, state: Centre | Support) -> dict[str, Any]:
-        if isinstance(state, Support):
-            return {"stage": "polish", "cuts": state.cuts, "gap": state.gap}
-        return {"stage": "cuts", "cuts": state.cuts, "gap": state.bound}
+    def figures(self, state: Iterate) -> dict[str, Any]:
+        stage = "cuts" if isinstance(state, Centre) else "polish"
+        atoms, weights = _held(state)
+        means = self.polish.sample.family.means(atoms)
+        return {"stage": stage, "cuts": state.cuts, "gap": state.gap, "atoms": means, "weights": weights}
 
     def save(self, state: Centre | Support) -> dict[str, Any]:
         return vars(state) | ({"duals": self.cutting.save()} if isinstance(state, Centre) else {})
@@ -132,11 +134,12 @@ class _Stages(Method[Any]):
         return Centre(**{name: value for name, value in saved.items() if name != "duals"})
 
 
-def _result(run: Run, sample: Sample, state: Centre | Support) -> Mixture:
-    if isinstance(state, Support):
-        atoms, weights = state.atoms[state.weights > 0], state.weights[state.weights > 0]
-    else:
-        atoms, weights = state.points, state.masses / state.masses.sum()
+def _held(state: Iterate) -> tuple[np.ndarray, np.ndarray]:
+    return state.atoms[state.weights > 0], state.weights[state.weights > 0]
+
+
+def _result(run: Run, sample: Sample, state: Iterate) -> Mixture:
+    atoms, weights = _held(state)
     gap = state.gap if state.status == Status.CONVERGED else sample.certify(atoms, weights)[0]
     means, values = sample.shards.collect(Observations.report, atoms, weights, is_pass=True)
     return Mixture(

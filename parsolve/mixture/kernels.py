@@ -58,7 +58,7 @@ def poisson_exponent(centre: float, distance: float) -> float:
 
 @kernel
 def _block(tiles: Tiles, t: int, origins: np.ndarray, offsets: np.ndarray, out: np.ndarray) -> None:
-    """out[j, i] = l_i(origins[j] + offsets[j]) for tile t. Far from 0 that sum would round, so it is not formed."""
+    """out[j, i] = l_i(origins[j] + offsets[j]) for tile t. That sum could round, so it is not formed."""
     centres = tiles.centres[tiles.starts[t] : tiles.starts[t + 1]]
     inverse_scales = tiles.inverse_scales[tiles.starts[t] : tiles.starts[t + 1]]
     distances = np.empty(len(centres))

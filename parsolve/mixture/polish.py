@@ -3,18 +3,20 @@
 Newton's method moves the weights w and the atoms together, in the variables w and d = w·(move), in which the
 Hessian is a Gram matrix plus the diagonal -G''/w. Atoms whose weight reaches 0 leave, and peaks of G above n
 join. The valleys are curved, so a step may lose ground if the next few win it back (the watchdog of
-Chamberlain, Powell, Lemaréchal and Pedersen, 1982); if they do not, the step is tried again with more damping.
+Chamberlain, Powell, Lemaréchal and Pedersen, 1982); if they do not, it is tried again with more damping.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import minimum_filter1d
 
 from parsolve.mixture.banded import Cholesky, product
+from parsolve.mixture.centres import Centre, Iterate
 from parsolve.mixture.panels import Peaks
 from parsolve.mixture.sample import Sample
-from parsolve.run import State, Status
+from parsolve.run import Status
 
 _SAME = 2e-3  # scales; atoms this close are one
 _LEAST_DAMPING = 1e-14
@@ -24,18 +26,11 @@ _IDLE_CHECKS = 4
 
 
 @dataclass(kw_only=True)
-class Support(State):
-    """The best mixture so far, and the one to try next. Atoms that are about to join have weight 0."""
+class Support(Iterate):
+    """The mixture to try next. Atoms that are about to join have weight 0."""
 
-    atoms: np.ndarray
-    weights: np.ndarray
     trial_atoms: np.ndarray
     trial_weights: np.ndarray
-    cuts: int
-    value: float = -np.inf
-    """Σ count·log z of the best mixture."""
-    gap: float = np.inf
-    """As of the last check."""
     checked_value: float = -np.inf
     damping: float = _LEAST_DAMPING
     misses: int = 0
@@ -43,7 +38,7 @@ class Support(State):
     idle: int = 0
 
 
-def merged(points: np.ndarray, weights: np.ndarray, joins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _merged(points: np.ndarray, weights: np.ndarray, joins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each run of points that `joins` ties to the one before, as its total weight at its mean."""
     opens = np.append(True, ~joins)
     firsts, groups = np.flatnonzero(opens), np.cumsum(opens) - 1
@@ -52,7 +47,7 @@ def merged(points: np.ndarray, weights: np.ndarray, joins: np.ndarray) -> tuple[
     return points[firsts] + offsets / totals, totals / totals.sum()
 
 
-def nearest(points: np.ndarray, to: np.ndarray) -> np.ndarray:
+def _nearest(points: np.ndarray, to: np.ndarray) -> np.ndarray:
     """The index of the nearest of the sorted `points` to each of `to`."""
     after = np.searchsorted(points, to).clip(max=len(points) - 1)
     before = (after - 1).clip(min=0)
@@ -63,15 +58,17 @@ class Polish:
     def __init__(self, sample: Sample, tol: float) -> None:
         self.sample, self.tol, self.n = sample, tol, sample.n
 
-    def start(self, points: np.ndarray, masses: np.ndarray, peaks: Peaks, cuts: int) -> Support:
+    def start(self, centre: Centre, peaks: Peaks) -> Support:
         """Merge the cuts around each peak, without those that account for no observation."""
-        kept = self.n * masses / masses.sum() > 1e-3 * self.sample.least_count
-        points, masses = points[kept], masses[kept]
-        peak = nearest(peaks.points, points)
+        kept = centre.weights >= min(1e-3 * self.sample.least_count / self.n, centre.weights.max())
+        points, masses = centre.atoms[kept], centre.weights[kept]
+        peak = _nearest(peaks.points, points)
         close = np.abs(points - peaks.points[peak]) < peaks.widths[peak] / 8
-        atoms, weights = merged(points, masses, (np.diff(peak) == 0) & close[1:] & close[:-1])
+        atoms, weights = _merged(points, masses, (np.diff(peak) == 0) & close[1:] & close[:-1])
         atoms = self.sample.family.inside(atoms)
-        return Support(atoms=atoms, weights=weights, trial_atoms=atoms, trial_weights=weights, cuts=cuts)
+        return Support(
+            atoms=atoms, weights=weights, trial_atoms=atoms, trial_weights=weights, cuts=centre.cuts
+        )
 
     def step(self, state: Support) -> Support:
         atoms, weights = state.trial_atoms, state.trial_weights
@@ -86,6 +83,9 @@ class Polish:
                 return self._check(state, sums, noise)
         elif usable and state.misses < _MISSES:
             state.misses += 1
+        elif state.value == -np.inf:  # the cuts left an observation out of reach
+            state.trial_atoms, state.trial_weights = self.sample.even_mixture()
+            return state
         else:
             state.trial_atoms, state.trial_weights, state.misses = state.atoms, state.weights, 0
             state.damping = min(max(300 * state.damping, 1e-7), 1e6)
@@ -110,11 +110,16 @@ class Polish:
         state.idle = 0 if gained else state.idle + 1
         if gap <= self.tol * self.n:
             state.status = Status.CONVERGED
+            state.message = f"No mixture has a log-likelihood more than {gap:.3g} higher."
         elif state.idle == _IDLE_CHECKS:
             state.status = Status.STALLED
+            state.message = (
+                f"Rounding keeps the gap at {gap / self.n:.3g} per observation. Loosen tol to that; "
+                "if the values are huge beside their scale, subtract a typical value first."
+            )
         else:
             new = self.sample.family.inside(peaks.points[peaks.heights > self.n * (1 + self.tol / 2)])
-            near = nearest(atoms, new)
+            near = _nearest(atoms, new)
             new = new[np.abs(new - atoms[near]) > _SAME * _scales(sums)[near]]
             at = np.searchsorted(atoms, new)
             state.trial_atoms, state.trial_weights = np.insert(atoms, at, new), np.insert(weights, at, 0.0)
@@ -128,21 +133,17 @@ class Polish:
         band[1::2, 0] += (np.abs(curvatures) + damping * sharpness) / np.where(held, weights, 1)
         gradient = np.column_stack((heights - self.n, slopes)).ravel()
         free = np.column_stack((heights > 0, held & (heights > 0)))
-        while True:
-            step = _restricted_step(band, gradient, weights, free, damping)
-            new = weights + step[:, 0]
-            if not (leaving := free[:, 0] & (new <= 0)).any():
-                break
-            # Of atoms that interact, only the first to reach 0 leaves; that may save the others.
-            when = np.full(len(new), np.inf)
-            when[leaving] = weights[leaving] / np.maximum(-step[leaving, 0], 1e-300)
-            free[leaving & (when == minimum_filter1d(when, band.shape[1] + 1))] = False
+        new, moves = _feasible_step(band, gradient, weights, free, np.zeros(len(atoms)), damping)
+        moves = moves.clip(-scales, scales)
+        if (np.spacing(np.abs(atoms)) > 1e-12 * scales)[moves != 0].any():
+            # Far from 0 an atom cannot land just where it should, so the weights make up for that.
+            moves, free[:, 1] = (atoms + moves) - atoms, False
+            new, _ = _feasible_step(band, gradient, weights, free, new * moves, damping)
         kept = free[:, 0]
-        moves = (step[kept, 1] / new[kept]).clip(-scales[kept], scales[kept])
-        atoms = self.sample.family.inside(atoms[kept] + moves)
+        atoms = self.sample.family.inside((atoms + moves)[kept])
         order = np.argsort(atoms)
         atoms, new, scales = atoms[order], new[kept][order], scales[kept][order]
-        return merged(atoms, new, np.diff(atoms) <= _SAME * np.minimum(scales[1:], scales[:-1]))
+        return _merged(atoms, new, np.diff(atoms) <= _SAME * np.minimum(scales[1:], scales[:-1]))
 
 
 def _scales(sums: np.ndarray) -> np.ndarray:
@@ -150,14 +151,29 @@ def _scales(sums: np.ndarray) -> np.ndarray:
     return np.sqrt(sums[:, 0] / np.where(sums[:, 3] > 0, sums[:, 3], 1))
 
 
-def _restricted_step(
-    band: np.ndarray, gradient: np.ndarray, weights: np.ndarray, free: np.ndarray, damping: float
-) -> np.ndarray:
-    """The Newton step (dw, d) of each atom, where what is not `free` goes to w = 0 or d = 0."""
-    forced = np.column_stack((np.where(free[:, 0], 0, -weights), np.zeros(len(weights)))).ravel()
-    mask = free.ravel()
-    partners = np.lib.stride_tricks.sliding_window_view(np.pad(mask, (0, band.shape[1] - 1)), band.shape[1])
-    reduced = band * (mask[:, None] & partners)
-    reduced[~mask, 0] = 1
-    step = Cholesky(reduced, damping).solve(mask * (gradient - product(band, forced)))
-    return (step + forced).reshape(-1, 2)
+def _feasible_step(
+    band: np.ndarray,
+    gradient: np.ndarray,
+    weights: np.ndarray,
+    free: np.ndarray,
+    d: np.ndarray,
+    damping: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The new weights and the moves. `free` marks each atom's unknowns (w, d); leaving unmarks them.
+
+    A weight that is not free goes to 0, and a d that is not free is the one given.
+    """
+    while True:
+        mask, stays = free.ravel(), free[:, 0]
+        forced = np.column_stack((np.where(stays, 0, -weights), stays * d)).ravel()
+        partners = sliding_window_view(np.pad(mask, (0, band.shape[1] - 1)), band.shape[1])
+        reduced = band * (mask[:, None] & partners)
+        reduced[~mask, 0] = 1
+        step = forced + Cholesky(reduced, damping).solve(mask * (gradient - product(band, forced)))
+        new = weights + step[::2]
+        if not (leaving := stays & (new <= 0)).any():
+            return new, step[1::2] / np.where(stays, new, 1)
+        # Of atoms that interact, only the first to reach 0 leaves; that may save the others.
+        when = np.full(len(new), np.inf)
+        when[leaving] = weights[leaving] / np.maximum(-step[::2][leaving], 1e-300)
+        free[leaving & (when == minimum_filter1d(when, band.shape[1] + 1))] = False

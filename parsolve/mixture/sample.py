@@ -1,6 +1,5 @@
 """The observations as the methods see them: sharded tables, and the few facts that every rank keeps."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,10 +15,10 @@ _LARGEST_BAND = 2**27  # entries
 
 
 class Sample:
-    """`shards` holds a `Table` in each part."""
+    """`shards` holds a `Table` in each part. It `is_data`, or a histogram whose sweeps count as no pass."""
 
-    def __init__(self, shards: Shards, family: Family) -> None:
-        self.shards, self.family = shards, family
+    def __init__(self, shards: Shards, family: Family, is_data: bool = True) -> None:
+        self.shards, self.family, self.is_data = shards, family, is_data
         totals = shards.reduce(_totals, into=(Sum(), Sum(), Min()), is_pass=False)
         self.rows, self.n, self.least_count = map(float, totals)
         if not self.n:
@@ -28,10 +27,10 @@ class Sample:
         self.panels = Panels(widths, self._lows, self._highs)
         self.panel_values = Sum(len(self.panels), NODES)
 
-    @cached_property
-    def grid(self) -> np.ndarray:
-        """Points that come within a scale of every observation."""
-        return np.unique(self.shards.collect(Table.grid)[0])
+    def even_mixture(self) -> tuple[np.ndarray, np.ndarray]:
+        """Atoms of equal weight that come within a scale of every observation."""
+        grid = np.unique(self.shards.collect(Table.grid)[0])
+        return grid, np.full(len(grid), 1 / len(grid))
 
     def bins(self) -> tuple[np.ndarray, ...]:
         """The centres, scales and counts of a histogram that stands in for the observations."""
@@ -55,7 +54,7 @@ class Sample:
         return self.shards.reduce(Table.newton_terms, atoms, weights, width, into=into)
 
     def certify(self, atoms: np.ndarray, weights: np.ndarray) -> tuple[float, Peaks | None]:
-        """A bound on how far any mixture's log-likelihood can exceed this one's, and the peaks of G behind it.
+        """How far any mixture's log-likelihood can exceed this one's, and the peaks of G that say so.
 
         With y = count / z, Jensen's inequality gives the bound n·log(max G / n).
         """

@@ -16,7 +16,7 @@ _BINS_PER_PANEL, _BINS_PER_OCTAVE = 128, 8
 class Table:
     """The rows with a positive count, in order of panel width and then of centre.
 
-    `places` gives each of the shard's rows its row here, or -1. With `merge_ties`, equal neighbours share one.
+    `places` gives each of the shard's rows its row here, or -1. With `merge_ties`, equal rows share one.
     """
 
     def __init__(
@@ -59,7 +59,7 @@ class Table:
         self._widths, self._cells = widths[starts], np.flatnonzero(opens_cell[starts])
 
     def spans(self) -> tuple[np.ndarray, ...]:
-        """For each panel that holds centres: its width, and the ends of the range that their kernels reach."""
+        """For each panel that holds centres: its width, and the range that their kernels reach."""
         cells, tiles = self._cells, self.tiles
         return (
             self._widths[cells],
@@ -121,8 +121,7 @@ class Table:
 
 def pooled(lefts: np.ndarray, bands: np.ndarray, *amounts: np.ndarray) -> tuple[np.ndarray, ...]:
     """The distinct pairs (left, band), and the sum of each of `amounts` over each pair's rows."""
-    order = np.argsort(bands.astype(np.int16), kind="stable")
-    order = order[np.lexsort((lefts[order], bands[order]))]
+    order = np.lexsort((lefts, bands.astype(np.int16)))
     firsts = np.flatnonzero(_changes(lefts[order], bands[order]))
     return lefts[order[firsts]], bands[order[firsts]], *(np.add.reduceat(a[order], firsts) for a in amounts)
 

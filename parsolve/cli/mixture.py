@@ -1,0 +1,89 @@
+"""`parsolve mixture`."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from parsolve.cli.options import solving
+
+if TYPE_CHECKING:
+    from parsolve.cli.job import Job
+
+_ATOMS_SHOWN = 30
+
+
+@click.command()
+@click.argument("data")
+@click.option("--family", type=click.Choice(["normal", "poisson"]), default="normal", show_default=True)
+@click.option("--column", metavar="NAME", help="The column of values, if DATA has several.")
+@click.option("--scale", metavar="NUMBER|COLUMN", help="The normal standard deviation.  [default: 1]")
+@click.option("--counts", metavar="COLUMN", help="How often each value occurred.")
+@click.option(
+    "--warm-start",
+    type=click.Choice(["shrink", "gondzio"]),
+    default="shrink",
+    show_default=True,
+    help="How the dual recovers from a cut.",
+)
+@solving
+def mixture(
+    job: Job,
+    data: str,
+    family: str,
+    column: str | None,
+    scale: str | None,
+    counts: str | None,
+    warm_start: str,
+) -> None:
+    """Estimate the distribution of the means behind noisy values.
+
+    The estimate has the greatest likelihood of all distributions, to within the gap that is printed.
+    Methods: auto (default), apcc, thesis. --scale and --counts may also name a file with one number for
+    each row. A .csv for --out gets each row's posterior mean.
+    """
+    from parsolve.data import File
+    from parsolve.mixture import fit_mixture
+    from parsolve.mixture.fit import TOL
+    from parsolve.mixture.plot import draw
+
+    problem = {
+        "values": File(data, None if column is None else (column,)),
+        "family": family,
+        "scale": _number_or_vector(scale, data),
+        "counts": None if counts is None else _vector(counts, data),
+    }
+    job.begin(**problem, tol=TOL if job.tol is None else job.tol)
+    fit = fit_mixture(**problem, warm_start=warm_start, **job.options)
+    atoms = [f"{atom:>16.9g} {weight:>12.6g}" for atom, weight in zip(fit.atoms, fit.weights, strict=True)]
+    if len(atoms) > _ATOMS_SHOWN:
+        atoms[_ATOMS_SHOWN:] = [f"and {len(atoms) - _ATOMS_SHOWN} more; --json and --out FILE.npz give all"]
+    job.finish(
+        fit,
+        report=[
+            f"{fit.status}: {fit.message}",
+            f"log-likelihood {fit.log_likelihood:.6f}, gap {fit.gap:.3g}",
+            f"{'atom':>16} {'weight':>12}",
+            *atoms,
+        ],
+        table={"posterior_means": fit.posterior_means},
+        draw=lambda figure: draw(figure, fit, **problem),
+    )
+
+
+def _number_or_vector(text: str | None, data: str) -> Any:
+    try:
+        return 1.0 if text is None else float(text)
+    except ValueError:
+        return _vector(str(text), data)
+
+
+def _vector(text: str, data: str) -> Any:
+    """A file of its own if `text` looks like one and exists, and otherwise a column of `data`."""
+    import os
+
+    from parsolve.data import File
+
+    path = text if os.path.isfile(text) else text.rpartition(":")[0]  # file.npz:name
+    return File(text) if "." in path and os.path.isfile(path) else File(data, (text,))
