@@ -48,7 +48,7 @@ def classify(job: Job, train: str, test: str, **choices: str | None) -> None:
     )
     report.append(result.message)
     extra: dict[str, Any] = {} if queries.ids is None else {"id": queries.ids}
-    if queries.labels is not None and len(queries):
+    if queries.labels is not None and len(queries) and np.isfinite(result.distance).all():
         table["true_label"], extra["accuracy"] = (
             queries.labels,
             float(np.mean(result.label == queries.labels)),

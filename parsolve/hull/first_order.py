@@ -135,16 +135,17 @@ class FirstOrder(Method[Walks]):
         if not walks:
             return
         mixes = [
-            (rows[weights > 0], weights[weights > 0] / weights.sum())
-            for rows, weights in map(self.mix, walks)
+            (rows[shares > 0], shares[shares > 0] / shares.sum()) for rows, shares in map(self.mix, walks)
         ]
-        residuals = self.cloud.residuals(np.array([walk["query"] for walk in walks]), mixes)
-        for walk, (rows, weights), r, distance in zip(
-            walks, mixes, residuals, lengths(residuals), strict=True
-        ):
-            item, walk["residual"], state.upper[walk["item"]] = walk["item"], r / self.frame.unit, distance
+        residuals, closed = self.cloud.residuals(np.array([walk["query"] for walk in walks]), mixes), []
+        for walk, mix, r, distance in zip(walks, mixes, residuals, lengths(residuals), strict=True):
+            item = walk["item"]
+            walk["residual"], state.upper[item] = r / self.frame.unit, distance
             if state.verdicts[item] != OUTSIDE and distance <= self.tol * walk["radius"]:
                 state.verdicts[item] = INSIDE
+            state.try_box(item, walk["query"], self.frame, self.witness * distance / 2)
             if anyway or state.verdicts[item] != OPEN:
-                state.weights.append((np.full(len(rows), item), rows, weights))
+                closed.append((np.full(len(mix[0]), item), *mix))
+        if closed:
+            state.weights.append(tuple(map(np.concatenate, zip(*closed, strict=True))))
         state.walks = [walk for walk in state.walks if state.verdicts[walk["item"]] == OPEN]

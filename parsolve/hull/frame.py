@@ -47,15 +47,6 @@ class Frame:
         noise = terms * EPS * (np.vecdot(sizes, np.abs(centred)) + sizes @ (self.high - self.low))
         return offsets, np.maximum(0.0, np.vecdot(normals, centred) - heights - noise), proved
 
-    def side(self, query: np.ndarray) -> tuple[np.ndarray, float, float] | None:
-        """The normal, offset and distance of a side of the box that `query` is beyond. It takes no margin."""
-        beyond = np.maximum(self.low - query, query - self.high)
-        if beyond[j := int(beyond.argmax())] <= 0:
-            return None
-        normal = np.zeros(len(query))
-        normal[j], offset = (1.0, self.high[j]) if query[j] > self.high[j] else (-1.0, -self.low[j])
-        return normal, offset, beyond[j]
-
 
 def power_of_two(values: np.ndarray | float) -> np.ndarray:
     """The greatest power of two that is at most each value; 1/2 for zero."""

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from parsolve.data.blocks import read_only, standard
 from parsolve.data.rows import Block
 from parsolve.hull.cloud import Cloud
-from parsolve.hull.frame import EPS, lengths
+from parsolve.hull.frame import lengths
 from parsolve.hull.wolfe import least_norm
+from parsolve.jit import kernel
 
 _CHUNK_ENTRIES = 2**17  # of the problems that are solved in one call
 _FETCHED_ENTRIES = 2**21  # of the rows that are gathered from the shards at once
@@ -28,7 +30,6 @@ class Problems:
     weights: np.ndarray
     queries: np.ndarray
     scale: np.ndarray
-    accuracy: float
 
     def __getstate__(self) -> dict[str, Any]:
         """Only the rows in use travel to another process."""
@@ -42,7 +43,6 @@ def solve_all(
     weights: np.ndarray,
     queries: np.ndarray,
     scale: np.ndarray,
-    accuracy: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Minimize |scale * (y - query)| over the hull of each query's `rows`, which are padded with -1.
 
@@ -59,7 +59,7 @@ def solve_all(
         hands = min(team.size, len(wave), 1 + int(entries[-1]) // _CHUNK_ENTRIES)
         shares = [wave[i::hands] for i in range(hands)]
         items = [
-            Problems(table, places[i::hands], counts[share], weights[share], queries[share], scale, accuracy)
+            Problems(table, places[i::hands], counts[share], weights[share], queries[share], scale)
             for i, share in enumerate(shares)
         ]
         for share, answer in zip(shares, team.map(solve, items), strict=True):
@@ -77,47 +77,40 @@ def solve(problems: Problems) -> tuple[np.ndarray, ...]:
         some = slice(first, first := first + max(1, _CHUNK_ENTRIES // (k * d)))
         vectors, columns = _vectors(problems, some, k)
         mixes = np.ascontiguousarray(weights[some, :k])
-        normals[some, columns] = _least_norm(vectors, counts[some], mixes, problems.accuracy)
+        normals[some, columns] = least_norm(vectors, counts[some], mixes)
         weights[some, :k], residuals[some, columns] = mixes, (mixes[:, None] @ vectors)[:, 0]
     return weights, normals, lengths(residuals), lengths(residuals / problems.scale)
 
 
-def _vectors(problems: Problems, some: slice, k: int) -> tuple[np.ndarray, Any]:
-    """`scale * (row - query)` for some problems, and its columns: those of sparse rows that are in use."""
-    queries, columns = problems.queries[some], slice(None)
-    block = problems.table[problems.places[some, :k].ravel()]
-    if sp.issparse(block):
-        columns = np.union1d(block.indices, np.flatnonzero(queries.any(axis=0)))
-        parts = block.data.astype(np.float64), np.searchsorted(columns, block.indices), block.indptr
-        block = sp.csr_array(parts, shape=(block.shape[0], len(columns))).toarray()
-    vectors = np.ascontiguousarray(block, dtype=np.float64).reshape(len(queries), k, block.shape[1])
-    vectors -= queries[:, None, columns]
-    vectors *= problems.scale[columns]
+def _vectors(problems: Problems, some: slice, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """`scale * (row - query)` for some problems, in the columns where any is not zero, and those columns."""
+    queries, block = problems.queries[some], problems.table[problems.places[some, :k].ravel()]
+    if not sp.issparse(block):
+        return _differences(standard(block, "points"), queries, problems.scale)
+    stored = np.union1d(block.indices, np.flatnonzero(queries.any(axis=0)))
+    parts = block.data.astype(np.float64), np.searchsorted(stored, block.indices), block.indptr
+    block = read_only(sp.csr_array(parts, shape=(block.shape[0], len(stored))).toarray())
+    vectors, columns = _differences(block, queries.take(stored, axis=1), problems.scale[stored])
+    return vectors, stored[columns]
+
+
+@kernel
+def _differences(block: np.ndarray, queries: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    count, d = queries.shape
+    k, differs = len(block) // count, np.zeros(d)
+    for row in range(len(block)):
+        point, query = block[row], queries[row // k]
+        for j in range(d):
+            differs[j] += abs(point[j] - query[j])
+    columns = np.flatnonzero(differs)
+    vectors = np.empty((count, k, len(columns)))
+    for row in range(len(block)):
+        point, query, vector = block[row], queries[row // k], vectors[row // k, row % k]
+        if len(columns) == d:
+            for j in range(d):
+                vector[j] = (point[j] - query[j]) * scale[j]
+        else:
+            for place in range(len(columns)):
+                column = np.uint64(columns[place])
+                vector[place] = (point[column] - query[column]) * scale[column]
     return vectors, columns
-
-
-def _least_norm(vectors: np.ndarray, counts: np.ndarray, weights: np.ndarray, accuracy: float) -> np.ndarray:
-    """`least_norm`, with a short cut for k vectors in far more than k dimensions.
-
-    The rows of the Cholesky factor of their Gram matrix have the same geometry in k dimensions. That loses
-    digits, so the answer is tested on the vectors themselves, and solved again from there if it falls short.
-    """
-    _, k, d = vectors.shape
-    if d < 2 * k or d < 64:
-        return least_norm(vectors, counts, weights)
-    gram = vectors @ vectors.transpose(0, 2, 1)
-    diagonal = np.einsum("ijj->ij", gram)
-    diagonal += (k + 16) * EPS * diagonal + 1e-300
-    try:
-        least_norm(np.linalg.cholesky(gram), counts, weights)
-    except np.linalg.LinAlgError:
-        return least_norm(vectors, counts, weights)
-    residuals = (weights[:, None] @ vectors)[:, 0]
-    distances = np.sqrt(np.vecdot(residuals, residuals)) + 1e-300
-    normals = residuals / -distances[:, None]
-    gaps = distances + (vectors @ normals[..., None]).max(axis=(1, 2))
-    if (short := ~(gaps <= np.minimum(accuracy, 1e-9 * distances))).any():
-        again = weights[short]
-        normals[short] = least_norm(vectors[short], counts[short], again)
-        weights[short] = again
-    return normals

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from parsolve.data.blocks import require_finite
 from parsolve.data.rows import ArrayRows, Block, csr_view
-from parsolve.jit import kernel
+from parsolve.jit import inline, kernel
 
 _TILE_ENTRIES = 2**17
 
@@ -111,16 +112,36 @@ def keep_least(records: np.ndarray, keys: np.ndarray, first: int) -> None:
     records[better, 0], records[better, 1] = least[better], first + rows[better]
 
 
+@inline
+def quartet(i: int, n: int) -> tuple[Any, Any, Any, Any]:
+    """Row i of each quarter of n rows, or the last row. Memory serves four streams faster than one."""
+    quarter, last = (n + 3) // 4, n - 1
+    b, c, d = min(i + quarter, last), min(i + 2 * quarter, last), min(i + 3 * quarter, last)
+    return np.uint64(i), np.uint64(b), np.uint64(c), np.uint64(d)
+
+
+@inline
+def _less(a: Any, b: Any) -> Any:
+    """One instruction, unlike `min`, which must pass on a NaN."""
+    return a if a < b else b
+
+
+@inline
+def _more(a: Any, b: Any) -> Any:
+    return a if a > b else b
+
+
 @kernel
 def _box_dense(block: np.ndarray, low: np.ndarray, high: np.ndarray) -> float:
     """Fill in the box, and return a sum that is not finite if any entry is not."""
-    n, total = len(block), 0.0
-    for i in range(0, n, 4):  # four rows for each load and store of the box
-        a, b, c, d = block[i], block[min(i + 1, n - 1)], block[min(i + 2, n - 1)], block[min(i + 3, n - 1)]
+    total = 0.0
+    for i in range((len(block) + 3) // 4):
+        a, b, c, d = quartet(i, len(block))
         for j in range(len(low)):
-            low[j] = min(low[j], min(min(a[j], b[j]), min(c[j], d[j])))
-            high[j] = max(high[j], max(max(a[j], b[j]), max(c[j], d[j])))
-            total += (a[j] + b[j]) + (c[j] + d[j])
+            low[j] = _less(_less(_less(block[a, j], block[b, j]), _less(block[c, j], block[d, j])), low[j])
+        for j in range(len(low)):
+            high[j] = _more(_more(_more(block[a, j], block[b, j]), _more(block[c, j], block[d, j])), high[j])
+            total += (block[a, j] + block[b, j]) + (block[c, j] + block[d, j])
     return total
 
 

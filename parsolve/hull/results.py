@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from parsolve.hull.frame import Frame
 from parsolve.run import Outcome, State, Status
 
 OPEN, INSIDE, OUTSIDE, STALLED, DROPPED = range(5)
@@ -31,7 +32,7 @@ class Ledger(State):
     offset: np.ndarray
     admitted: int = 0
     """The items before this one have been started. Few are open at a time, which bounds the memory."""
-    weights: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = field(default_factory=list)
+    weights: list[tuple[np.ndarray, ...]] = field(default_factory=list)
     """Pieces (items, rows, values) of the closed items' weights."""
 
     def admit(self, count: int) -> np.ndarray:
@@ -39,6 +40,15 @@ class Ledger(State):
         items = np.arange(self.admitted, min(self.admitted + count, len(self.verdicts)))
         self.admitted += len(items)
         return items
+
+    def try_box(self, item: int, query: np.ndarray, frame: Frame, needed: float) -> None:
+        """Decide a stalled item by a side of the bounding box, if it is `needed` away. That takes no margin."""
+        beyond = np.maximum(frame.low - query, query - frame.high)
+        j = beyond.argmax()
+        if self.verdicts[item] == STALLED and beyond[j] > 0 and beyond[j] >= needed:
+            self.verdicts[item], self.lower[item], self.normal[item] = OUTSIDE, beyond[j], 0.0
+            above = query[j] > frame.high[j]
+            self.normal[item, j], self.offset[item] = (1.0, frame.high[j]) if above else (-1.0, -frame.low[j])
 
     def weight_matrix(self, points: int, classes: int = 1) -> sp.csr_array:
         """A row per query."""

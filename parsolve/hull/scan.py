@@ -3,8 +3,9 @@
 With u = v - centre, the key of point v for query i is `slopes[i] @ u + bends[i] * |scale * u|^2 / 2`. A bend
 of 0 finds the points that lie farthest in a direction, and a bend of 1 finds the nearest points.
 
-Keys are always worked out in float64. For many dense queries a float32 matrix product goes first, tile by
-tile, and rules out each point whose key cannot be among the k least even if every rounding went against it.
+A query's least key decides its verdict, so that one is always worked out in float64. For many dense queries
+the keys come from a float32 matrix product, tile by tile, and each that might be the least, had every
+rounding gone against it, is worked out again. The others only nominate rows for the inner problem.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from parsolve.hull.frame import Frame, lengths, power_of_two
-from parsolve.hull.points import Points, centred
+from parsolve.hull.points import Points, centred, quartet
 from parsolve.jit import inline, kernel
 
 _FEW = 6  # up to this many queries, making a float32 tile costs more than it saves
@@ -62,13 +63,13 @@ def _search(points: Points, rows: np.ndarray | None, scan: Scan, chosen: Any, re
     # Each query has a heap, with its greatest key on top.
     keys = np.repeat(scan.ceilings[chosen][:, None], scan.k, axis=1)
     found, skipped = np.full(keys.shape, -1), scan.skipped[chosen] - points.start
-    sieve = None
+    sieve, leasts = None, keys[:, 0].copy()
     if points.sparse:
         step, columns = points.tile_rows(len(slopes)), np.ascontiguousarray(slopes.T)
     elif len(slopes) > _FEW and points.dimension < 2**20:
         step, sieve = max(16, min(_TILE_ROWS, 2**21 // points.dimension)), _Sieve(scan, slopes, bends)
     else:
-        step = 4 * points.tile_rows(1)
+        step = 8 * points.tile_rows(len(slopes))
 
     count = points.size if rows is None else len(rows)
     firsts = np.arange(0, count, step)
@@ -83,13 +84,13 @@ def _search(points: Points, rows: np.ndarray | None, scan: Scan, chosen: Any, re
                 products += np.outer(block.sum(axis=1), bends)
             _offer_all(products, tile, skipped, keys, found)
         elif sieve is None:
-            _offer_each(points.block, tile, centre, scale, slopes, bends, skipped, keys, found)
+            _offer_all(_keys(points.block, tile, centre, scale, slopes, bends), tile, skipped, keys, found)
         else:
             narrow, halves, length = sieve.tile(points.block, tile)
             for i in range(0, len(slopes), _TILE_QUERIES):
                 some = slice(i, i + _TILE_QUERIES)
                 rough = sieve.slopes[some] @ narrow.T, sieve.units[some], sieve.errors[some] * length
-                exact = points.block, tile, centre, halves, slopes[some], bends[some]
+                exact = points.block, tile, centre, halves, slopes[some], bends[some], leasts[some]
                 _offer_likely(*rough, *exact, skipped[some], keys[some], found[some])
     records[chosen] = np.where(
         (found >= 0)[..., None], np.stack((keys, points.start + found), axis=-1), np.inf
@@ -122,6 +123,11 @@ class _Sieve:
 
 
 @inline
+def _term(value: float, tilt: float, half: float) -> float:
+    return value * (tilt + half * value)
+
+
+@inline
 def _product(block: np.ndarray, row: Any, centre: np.ndarray, slopes: np.ndarray, i: int) -> float:
     total = 0.0
     for j in range(len(centre)):
@@ -139,13 +145,13 @@ def _half_square(block: np.ndarray, row: Any, centre: np.ndarray, scale: np.ndar
 
 
 @kernel
-def _push(keys: np.ndarray, found: np.ndarray, i: int, key: float, row: int) -> None:
-    """Replace the top of heap i. An equal key stays out, or copies of one point could fill the heap."""
+def _push(keys: np.ndarray, found: np.ndarray, i: int, key: float, row: int) -> bool:
+    """Replace the top of heap i. An equal key is refused, or copies of one point could fill the heap."""
     k, equal = keys.shape[1], 0
     for j in range(k):
         equal += keys[i, j] == key
     if equal:
-        return
+        return False
     place = 0
     while 2 * place + 1 < k:
         child = 2 * place + 1
@@ -155,6 +161,7 @@ def _push(keys: np.ndarray, found: np.ndarray, i: int, key: float, row: int) -> 
             break
         keys[i, place], found[i, place], place = keys[i, child], found[i, child], child
     keys[i, place], found[i, place] = key, row
+    return True
 
 
 @kernel
@@ -170,24 +177,28 @@ def _offer_all(
 
 
 @kernel
-def _offer_each(
+def _keys(
     block: np.ndarray,
     rows: np.ndarray,
     centre: np.ndarray,
     scale: np.ndarray,
     slopes: np.ndarray,
     bends: np.ndarray,
-    skipped: np.ndarray,
-    keys: np.ndarray,
-    found: np.ndarray,
-) -> None:
-    for row in rows:
+) -> np.ndarray:
+    """The keys of `rows`, with a column per query."""
+    keys, tilts = np.empty((len(rows), len(slopes))), slopes / scale
+    for t in range((len(rows) + 3) // 4):
+        a, b, c, d = quartet(t, len(rows))
+        ra, rb, rc, rd = np.uint64(rows[a]), np.uint64(rows[b]), np.uint64(rows[c]), np.uint64(rows[d])
         for i in range(len(slopes)):
-            key = _product(block, row, centre, slopes, i)
-            if bends[i]:
-                key += bends[i] * _half_square(block, row, centre, scale)
-            if key < keys[i, 0] and row != skipped[i]:
-                _push(keys, found, i, key, row)
+            half, ka, kb, kc, kd = bends[i] / 2, 0.0, 0.0, 0.0, 0.0
+            for j in range(len(centre)):
+                ka += _term((block[ra, j] - centre[j]) * scale[j], tilts[i, j], half)
+                kb += _term((block[rb, j] - centre[j]) * scale[j], tilts[i, j], half)
+                kc += _term((block[rc, j] - centre[j]) * scale[j], tilts[i, j], half)
+                kd += _term((block[rd, j] - centre[j]) * scale[j], tilts[i, j], half)
+            keys[a, i], keys[b, i], keys[c, i], keys[d, i] = ka, kb, kc, kd
+    return keys
 
 
 @kernel
@@ -220,13 +231,14 @@ def _offer_likely(
     halves: np.ndarray,
     slopes: np.ndarray,
     bends: np.ndarray,
+    leasts: np.ndarray,
     skipped: np.ndarray,
     keys: np.ndarray,
     found: np.ndarray,
 ) -> None:
     count = len(rows)
     for i in range(len(slopes)):
-        limit = np.float32(keys[i, 0] / units[i] + errors[i])
+        limit, least = np.float32(keys[i, 0] / units[i] + errors[i]), leasts[i]
         for first in range(0, count, _STRIDE):
             if first + _STRIDE <= count:  # a test without branches, which most strides fail
                 likely = False
@@ -235,8 +247,14 @@ def _offer_likely(
                 if not likely:
                     continue
             for t in range(first, min(first + _STRIDE, count)):
-                if rough[i, np.uint64(t)] <= limit and rows[t] != skipped[i]:
+                if rough[i, np.uint64(t)] > limit or rows[t] == skipped[i]:
+                    continue
+                key = rough[i, np.uint64(t)] * units[i]
+                doubtful = key <= least + errors[i] * units[i]
+                if doubtful or (key < keys[i, 0] and not _push(keys, found, i, key, rows[t])):
                     key = _product(block, rows[t], centre, slopes, i) + bends[i] * halves[t]
+                    least = min(least, key)
                     if key < keys[i, 0]:
                         _push(keys, found, i, key, rows[t])
-                        limit = np.float32(keys[i, 0] / units[i] + errors[i])
+                limit = np.float32(keys[i, 0] / units[i] + errors[i])
+        leasts[i] = least

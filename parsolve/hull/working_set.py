@@ -200,11 +200,9 @@ class WorkingSet(Method[Supports]):
             allowed = self.tol * self.cloud.extremes(queries)[1]
         met = shortfall <= allowed
         state.verdicts[items] = np.select([proved & met, upper <= allowed], [OUTSIDE, INSIDE], STALLED)
-        for i in np.flatnonzero((state.verdicts[items] == STALLED) & self.keeps_normals):
-            side = self.frame.side(queries[i])
-            if side and self.goal * upper[i] - side[2] <= allowed[i]:
-                state.normal[items[i]], state.offset[items[i]], state.lower[items[i]] = side
-                state.verdicts[items[i]] = OUTSIDE
+        if self.keeps_normals:
+            for item, query, needed in zip(items, queries, self.goal * upper - allowed, strict=True):
+                state.try_box(item, query, self.frame, needed)
 
     def _improve(self, state: Supports, queries: np.ndarray, offered: np.ndarray) -> None:
         """Solve each open item's inner problem, on its support and the rows that it was offered."""
@@ -215,7 +213,7 @@ class WorkingSet(Method[Supports]):
         wanted = (rows >= 0) & (np.diff(rows, axis=1, prepend=-1) > 0)
         rows, shares = _packed(wanted, rows, shares)
 
-        solved = solve_all(self.cloud, rows, shares, queries, self.scale, max(self.target / 4, 10 * _NOISE))
+        solved = solve_all(self.cloud, rows, shares, queries, self.scale)
         shares, state.directions, distances, state.upper[state.items] = solved
         state.rows, state.shares = _packed(shares > 0, rows, shares)
         state.idle = state.idle + ~(distances < state.distances * (1 - _NOISE))

@@ -1,0 +1,92 @@
+"""One hull query on the ball problems: against nnls, linprog and a matrix-vector product; size and memory."""
+
+import numpy as np
+from scipy import optimize
+
+import parsolve as ps
+from benchmarks.harness import DATA, Contestant, peak_bytes, race, report, timed
+from parsolve.problems.balls import ball
+
+
+def by_nnls(points, query):
+    """The distance to the hull, by one nonnegative least squares problem."""
+    matrix = np.vstack(((points - query).T, np.ones(len(points))))
+    x = optimize.nnls(matrix, np.append(np.zeros(len(query)), 1))[0]
+    return np.linalg.norm(matrix[:-1] @ x) / x.sum()
+
+
+def ours(case, n):
+    points, query = ball(case, n)
+
+    def solve():
+        with ps.Hull(points, workers=1) as hull:
+            return hull.contains(query)
+
+    solve()
+    seconds, result = timed(solve, 11)
+    product = timed(lambda: points @ query, 11)[0]
+    return {"seconds": seconds, "inside": result.inside, "passes": result.passes + 1, "product": product}
+
+
+def nnls(case, n):
+    points, query = ball(case, n)
+    seconds, distance = timed(lambda: by_nnls(points, query))
+    return {"seconds": seconds, "inside": distance <= 1e-4}
+
+
+def linprog(case, n):
+    points, query = ball(case, n)
+    matrix, ends = np.vstack((points.T, np.ones(len(points)))), np.append(query, 1)
+    seconds, result = timed(lambda: optimize.linprog(np.zeros(len(points)), A_eq=matrix, b_eq=ends))
+    return {"seconds": seconds, "inside": result.status == 0}
+
+
+def memory(path, method):
+    queries = np.random.default_rng(0).standard_normal((50, 100)) / 20
+    ps.Hull(ball("a", 500)[0], backend="mpi").contains(queries, method, max_iter=5)
+    before = peak_bytes()
+    seconds, _ = timed(lambda: ps.Hull(path, backend="mpi").contains(queries, method, max_iter=5))
+    return {"seconds": seconds, "bytes": peak_bytes() - before}
+
+
+def against(peer, case, n, rounds):
+    problem = {"case": case, "n": n}
+    contestants = {"parsolve": Contestant(ours, problem), peer.__name__: Contestant(peer, problem)}
+    mine, theirs = race(contestants, rounds).values()
+    if mine["inside"] != theirs["inside"]:
+        raise SystemExit(f"parsolve and {peer.__name__} disagree on ball-{case}")
+    return mine, theirs["seconds"] / mine["seconds"]
+
+
+def main():
+    for case in "abcd":
+        print(f"ball-{case}, 100,000 x 100, one core, construction included")
+        mine, ratio = against(nnls, case, 100_000, rounds=3)
+        report("times faster than nnls", ratio, at_least=50 if case == "a" else 7)
+        report("passes, with the one that builds the hull", mine["passes"], at_most=4)
+        report("time, in matrix-vector products", mine["seconds"] / mine["product"], at_most=5)
+        report(
+            "at 10,000 points, times faster than linprog", against(linprog, case, 10_000, 1)[1], at_least=150
+        )
+
+    print("ball-d, 100,000 and 1,000,000 points")
+    small, large = race({str(n): Contestant(ours, {"case": "d", "n": n}) for n in (10**5, 10**6)}).values()
+    report("ten times the points, times the time", large["seconds"] / small["seconds"], at_most=12)
+
+    print("50 queries on a .npy file of 500,000 x 100, two ranks")
+    DATA.mkdir(exist_ok=True)
+    np.save(path := DATA / "ball.npy", ball("a", 500_000)[0])
+    contestants = {
+        m: Contestant(memory, {"path": str(path), "method": m}, ranks=2) for m in ("auto", "greedy")
+    }
+    for method, figures in race(contestants, rounds=1).items():
+        report(
+            f"{method}: a rank's peak over its share",
+            figures["bytes"] / (path.stat().st_size / 2),
+            at_most=1.3,
+        )
+    path.unlink()
+
+
+if __name__ == "__main__":
+    main()
