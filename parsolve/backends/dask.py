@@ -9,6 +9,7 @@ import uuid
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack, suppress
+from functools import partial
 from itertools import accumulate, count, pairwise
 from typing import Any, Self, TypeVar
 
@@ -37,6 +38,8 @@ class _RollCall:
         self._client = client
         self._beats: dict[str, tuple[float, float]] = {}  # the last heartbeat, and when we first saw it
         self._doubted: set[str] = set()
+        self.paused: set[str] = set()
+        """The workers that took no tasks at the last call, for lack of memory."""
 
     def doubt(self, worker: str) -> None:
         """Count `worker` as absent until its heart beats again."""
@@ -52,6 +55,7 @@ class _RollCall:
         except (OSError, RuntimeError, AttributeError) as error:  # the last two: the client has shut down
             raise BackendError(f"the Dask scheduler no longer answers: {error}") from None
         now = time.monotonic()
+        self.paused = {worker for worker, facts in workers.items() if facts.get("status") == "paused"}
         for worker, facts in workers.items():
             if self._beats.setdefault(worker, (facts["last_seen"], now))[0] != facts["last_seen"]:
                 self._beats[worker] = facts["last_seen"], now
@@ -108,13 +112,17 @@ class DaskTeam(Team):
             future.cancel()
 
     def finish_tasks(self, futures: Sequence[Any], workers: Collection[str]) -> None:
-        """Wait for tasks that are pinned to `workers`. Dask would wait for a dead one for ever."""
-        checked = time.monotonic()
+        """Wait for tasks that need `workers`. Dask would wait for a dead or paused one for ever."""
+        checked = unpaused = time.monotonic()
         while not all(future.done() for future in futures):  # `distributed.wait` needs a default client
             time.sleep(0.002)
             if time.monotonic() > checked + _POLL:
                 self._require_alive(workers)
                 checked = time.monotonic()
+                if self._roll.paused.isdisjoint(workers):
+                    unpaused = checked
+                elif checked > unpaused + patience():
+                    raise BackendError("Dask workers have paused for lack of memory; add memory or workers")
         for future in futures:
             if future.status != "finished":
                 self._require_alive(workers)
@@ -150,7 +158,15 @@ class DaskTeam(Team):
         self.threads.update(alive)
         new = sorted(alive.keys() - self.hosts.keys())
         actors = [self.client.submit(Host, actor=True, workers=[worker], pure=False) for worker in new]
-        self.finish_tasks(actors, new)
+        try:
+            self.finish_tasks(actors, new)
+        except (WorkerLost, BackendError):
+            raise
+        except Exception as error:
+            raise BackendError(
+                f"the Dask cluster cannot run parsolve ({error}); install the same version for its "
+                "scheduler and workers"
+            ) from error
         for worker, actor in zip(new, actors, strict=True):
             self._actors[worker], self.hosts[worker] = actor, Address(worker, str(actor.key))
         if self._direct is None:
@@ -192,7 +208,7 @@ class DaskTeam(Team):
         for arg in args:
             if isinstance(arg, DaskRows):
                 arg.array = self.client.persist(arg.array.rechunk({0: chunks}))
-                self.surviving(lambda array=arg.array: self.finish_tasks(futures_of(array), ()))  # type: ignore[misc]
+                self.surviving(partial(self.finish_tasks, futures_of(arg.array), self.hosts))
         return Group(group.build, *args, keep_dtype=group.keep_dtype)
 
     def _ranges(self, group: Group, count: int) -> list[tuple[int, int, int]]:

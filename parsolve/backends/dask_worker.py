@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import os
+import signal
 import sys
 from typing import Any, NoReturn
 
@@ -31,4 +32,7 @@ def serve(scheduler: str, threads: int = 1, **options: Any) -> NoReturn:
 
 
 if __name__ == "__main__":
+    # A batch system signals every process of a job, but the solve needs its workers until it has saved.
+    for name in {"SIGTERM", "SIGUSR1"} & vars(signal).keys():
+        signal.signal(getattr(signal, name), signal.SIG_IGN)
     serve(sys.argv[1], host="127.0.0.1", local_directory=sys.argv[2], silence_logs=logging.CRITICAL)

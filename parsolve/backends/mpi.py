@@ -66,7 +66,8 @@ class MpiTeam(Team):
             raise InputError(
                 f"the launcher started {tasks} tasks, but MPI sees {world}: the launcher and the MPI library "
                 "do not match. Use the library's own mpirun, or srun --mpi=pmi2 or pmix (see srun "
-                "--mpi=list); `parsolve doctor` shows the library in use"
+                "--mpi=list); `parsolve doctor` shows the library in use. For separate solves, choose "
+                "the local backend"
             )
         launcher.abort_on_uncaught_errors()
         self.comm = pkl5.Intracomm(MPI.COMM_WORLD if comm is None else comm)

@@ -17,7 +17,8 @@ _REPEATS = 21
 
 def examine(team: Team) -> dict[str, Any]:
     """Where the team's members run, with how many BLAS threads, and how long they take to add vectors."""
-    with team.thread_cap(), team.shard(_member, team.rows(np.zeros((team.size, 1)), "members")) as shards:
+    members = team.rows(np.zeros((team.size, 1)), "members")
+    with team.thread_cap(), team.shard(_member, members, work=10**9) as shards:  # a shard for every thread
         hosts, threads = shards.collect(_describe)
         seconds = {str(size): _reduction_seconds(shards, size) for size in _SIZES}
     return {

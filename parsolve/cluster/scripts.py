@@ -34,6 +34,8 @@ def job_script(profile: Profile, command: Sequence[str]) -> str:
         raise InputError(
             "an MPI launcher takes the argument ':' to begin another program; write it another way"
         )
+    if os.path.basename(command[0]) in ("mpirun", "mpiexec", "srun") and profile.backend == "mpi":
+        raise InputError(f"leave {command[0]} out of the command: the script starts the ranks, by `launcher`")
     if profile.python == sys.executable:
         _require_packages(profile)
     templates = jinja2.Environment(

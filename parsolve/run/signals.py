@@ -1,5 +1,6 @@
 """Signals that ask a solve to stop after its current iteration."""
 
+import os
 import signal
 import threading
 from collections.abc import Iterator
@@ -31,6 +32,8 @@ def stop_requests() -> Iterator[list[int]]:
     def note(number: int, frame: FrameType | None) -> None:
         if number == signal.SIGINT and number in received:
             raise KeyboardInterrupt
+        if number == signal.SIGINT and os.isatty(2):
+            os.write(2, b"\nStopping after this iteration. Press Ctrl-C again to abort.\n")
         received.append(number)
         if callable(before[number]) and before[number] is not signal.default_int_handler:
             before[number](number, frame)

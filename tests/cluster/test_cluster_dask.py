@@ -10,7 +10,8 @@ import numpy as np
 import psutil
 import pytest
 import support
-from descent import A, B, assert_right, keep, solve, until
+from descent import A, assert_right, keep, solve, until
+from distributed import Status
 
 import parsolve as ps
 from parsolve.backends import Sum, dask_host, open_team
@@ -106,23 +107,28 @@ def resident_megabytes(client):
     return sum(psutil.Process(pid).memory_info().rss for pid in client.run(os.getpid).values()) / 1e6
 
 
-@pytest.mark.parametrize("kind", ["numpy", "dask"])
-def test_closing_frees_the_workers_memory(kind, client):
-    rows = np.ones((300_000, 100)) if kind == "numpy" else da.ones((300_000, 100), chunks=(150_000, 100)) + 1
-    solve(rows[:10], B[:10], steps=1, backend=client)
-    before, during = resident_megabytes(client), []
-    solve(
-        rows,
-        np.ones(len(rows)),
-        1,
-        callback=lambda _: during.append(resident_megabytes(client)),
-        backend=client,
-    )
-    assert 200 < during[0] - before < 1.3 * 240
-    until(lambda: resident_megabytes(client) < before + 60, "the memory to be freed", 20)
-    until(
-        lambda: not any(client.run(lambda dask_worker: len(dask_worker.state.actors)).values()), "the actors"
-    )
+def test_closing_a_solve_or_a_hull_frees_the_workers_memory(client):
+    def assert_freed():
+        until(lambda: resident_megabytes(client) < before + 60, "the memory to be freed", 20)
+        until(lambda: not any(client.run(count_actors).values()), "the actors to go", 20)
+
+    def measure(_):
+        assert 200 < resident_megabytes(client) - before < 1.3 * 240
+
+    rows, ones = da.ones((300_000, 100), chunks=(150_000, 100)) + 1, np.ones(300_000)
+    with ps.Hull(A, backend=client) as hull:  # so that loading the kernels is not counted
+        hull.contains(A[0])
+    before = resident_megabytes(client)
+    for source in (rows, np.ones(rows.shape)):
+        assert solve(source, ones, steps=1, callback=measure, backend=client)["iterations"] == 1
+        assert_freed()
+    with ps.Hull(rows, backend=client) as hull:
+        assert resident_megabytes(client) > before + 200
+    assert_freed()
+
+
+def count_actors(dask_worker):
+    return len(dask_worker.state.actors)
 
 
 def test_passes_make_no_tasks(client):
@@ -155,6 +161,19 @@ def test_a_loopback_cluster_listens_on_loopback_alone_and_leaves_the_environment
 
     assert_right(solve(steps=1, callback=look, backend="dask", workers=1), steps=1)
     assert hosts == {"127.0.0.1"} and dict(os.environ) == environment
+
+
+def test_workers_that_cannot_take_a_shard_are_a_clear_failure(cluster, monkeypatch):
+    client, _ = cluster(1)
+    monkeypatch.setenv("PARSOLVE_DASK_TIMEOUT", "1.5")
+    client.run(lambda dask_worker: setattr(dask_worker, "status", Status.paused))
+    with pytest.raises(ps.BackendError, match="paused for lack of memory"):
+        solve(backend=client)
+    client.run(lambda dask_worker: setattr(dask_worker, "status", Status.running))
+    monkeypatch.delenv("PARSOLVE_DASK_TIMEOUT")
+    client.run(exec, "import parsolve.backends.dask_host as module; module.get_worker = None")
+    with pytest.raises(ps.BackendError, match="install the same version"):
+        solve(backend=client)
 
 
 def test_a_scheduler_that_is_gone_is_a_clear_failure(cluster, cli, tmp_path, monkeypatch):

@@ -223,6 +223,11 @@ def test_a_bad_profile_is_refused_by_name(text, complaint, cli, tmp_path):
     assert (code, out) == (2, "") and "site.yaml" in err and complaint in err
 
 
+@pytest.mark.parametrize("command", [[], ["mpirun", "-n", "2", "program"], ["program", ":", "another"]])
+def test_a_command_that_would_not_run_as_written_is_refused(command, cli):
+    assert cli("launch", "slurm", "--", *command)[:2] == (2, "")
+
+
 def test_a_shipped_profile_can_be_copied_and_an_unknown_one_lists_them(cli, tmp_path):
     (tmp_path / "site.yaml").write_text(cli("launch", "pbs", "--show-profile")[1])
     assert read_profile("site.yaml") == read_profile("pbs")

@@ -60,6 +60,8 @@ def slurm():
     ):
         pytest.skip("a real Slurm needs root and the packages slurmctld, slurmd, slurm-client and munge")
     support.mpirun(2)
+    pytest.importorskip("dask_jobqueue")
+    pytest.importorskip("cryptography")
     command = [support.ROOT / ".ci" / "with-slurm", "bash", "-c", 'echo "$SLURM_CONF"; cat']
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen(command, env=support.environment(), text=True, **pipes) as keeper:
@@ -68,71 +70,66 @@ def slurm():
         yield Slurm(conf)
 
 
-@pytest.fixture
-def folder(tmp_path):
-    (folder := tmp_path / "it's a $folder").mkdir()
-    return folder
+UPPER = descent.A @ np.arange(6.0) + 0.01
+BACKENDS = {"slurm": "mpi", "slurm-dask": "dask", "slurm-jobqueue": "dask"}
+WARNED = [("slurm", "--signal=USR1 --batch"), ("slurm", "--signal=USR1"), ("slurm-dask", "--signal=USR1")]
+CANCELLED = [("slurm", ""), ("slurm-dask", "")]
 
 
-@pytest.mark.parametrize(
-    ("profile", "backend"), [("slurm", "mpi"), ("slurm-dask", "dask"), ("slurm-jobqueue", "dask")]
-)
-def test_a_generated_job_finds_a_feasible_point(profile, backend, slurm, folder):
-    if backend == "dask":
-        pytest.importorskip("dask_jobqueue")
-    upper = descent.A @ np.arange(6.0) + 0.01
-    np.save(folder / "a matrix.npy", descent.A)
-    np.save(folder / "$upper.npy", upper)
-    command = (
-        "parsolve",
-        "feasible",
-        "a matrix.npy",
-        "--upper",
-        "$upper.npy",
-        "--checkpoint",
-        "ck",
-        "--json",
-    )
-    job = slurm.submit(folder, profile, *command, interface="lo")
+@pytest.fixture(scope="module")
+def jobs(slurm, tmp_path_factory):
+    """All jobs, by profile or by (profile, options of the scancel that hit it in mid-solve).
+
+    They run side by side, since each spends seconds waiting for Slurm.
+    """
+
+    def new_folder():
+        (folder := tmp_path_factory.mktemp("job") / "it's a $folder").mkdir()
+        return folder
+
+    jobs = {}
+    for profile, options in WARNED + CANCELLED:
+        command = sys.executable, descent.__file__, BACKENDS[profile]
+        jobs[profile, options] = slurm.submit(new_folder(), profile, *command, interface="lo")
+    for (_, options), job in jobs.items():
+        until((job.folder / "running").exists, job.log, 120)
+        slurm("scancel", *options.split(), job.number)
+    for profile in BACKENDS:
+        np.save((folder := new_folder()) / "a matrix.npy", descent.A)
+        np.save(folder / "$upper.npy", UPPER)
+        solve = "feasible", "a matrix.npy", "--upper", "$upper.npy", "--checkpoint", "ck", "--json"
+        jobs[profile] = slurm.submit(folder, profile, "parsolve", *solve, interface="lo")
+    return jobs
+
+
+@pytest.mark.parametrize("case", CANCELLED, ids=" ".join)
+def test_a_cancelled_job_saves_and_stays_cancelled(case, jobs):
+    job = jobs[case]
+    assert job.end()[::2] == ("CANCELLED", 0), job.log()
+    assert [record["resumable"] for record in records(job.folder)][:1] == [True], job.log()
+    assert_right(descent.solve(checkpoint=job.folder / "walk.ck"))
+
+
+@pytest.mark.parametrize("profile", BACKENDS)
+def test_a_generated_job_finds_a_feasible_point(profile, jobs, slurm):
+    job, backend = jobs[profile], BACKENDS[profile]
     assert job.end() == ("COMPLETED", "0:0", 0), job.log()
     result = json.loads(next(line for line in job.log().splitlines() if line.startswith("{")))
     assert (result["status"], result["backend"], result["workers"]) == ("feasible", backend, 2)
-    assert (descent.A @ result["x"] - upper).max() <= 1e-6
+    assert (descent.A @ result["x"] - UPPER).max() <= 1e-6
     assert ("tls://" in job.log()) == (backend == "dask") and "PRIVATE KEY" not in job.log()
-    assert not list(folder.glob(".parsolve*"))
-    until(lambda: not slurm("squeue", "--noheader"), "the workers' jobs to end")
+    assert not list(job.folder.glob(".parsolve*"))
+    if profile == "slurm-jobqueue":
+        until(lambda: not slurm("squeue", "--noheader", "--name=parsolve-workers"), "the workers to leave")
 
 
-def test_signalled_jobs_save_requeue_and_finish(slurm, tmp_path):
-    # The jobs run side by side, since Slurm holds a requeued job back for some seconds.
-    cases = {
-        "the warning to MPI": ("slurm", "mpi", ["--batch"]),
-        "a signal to the ranks": ("slurm", "mpi", []),
-        "a signal to the workers": ("slurm-dask", "dask", []),
-    }
-    jobs = {}
-    for case, (profile, backend, target) in cases.items():
-        (folder := tmp_path / case).mkdir()
-        job = jobs[case] = slurm.submit(
-            folder, profile, sys.executable, descent.__file__, backend, interface="lo"
-        )
-        until((folder / "running").exists, job.log)
-        slurm("scancel", "--signal=USR1", *target, job.number)
-    for case, job in jobs.items():
-        assert job.end() == ("COMPLETED", "0:0", 1), f"{case}: {job.log()}"
-        stopped, *_, finished = records(job.folder)
-        assert stopped["status"] == "interrupted" and finished["passes"] == descent.STEPS
-        assert_right(finished)
-
-
-@pytest.mark.parametrize(("profile", "backend"), [("slurm", "mpi"), ("slurm-dask", "dask")])
-def test_a_cancelled_job_saves_and_stays_cancelled(profile, backend, slurm, folder):
-    job = slurm.submit(folder, profile, sys.executable, descent.__file__, backend, interface="lo")
-    until((folder / "running").exists, job.log)
-    slurm("scancel", job.number)
-    assert job.end()[::2] == ("CANCELLED", 0), job.log()
-    assert [record["resumable"] for record in records(folder)][:1] == [True], job.log()
-    assert_right(descent.solve(checkpoint=folder / "walk.ck"))
+@pytest.mark.parametrize("case", WARNED, ids=" ".join)
+def test_a_warned_job_saves_requeues_and_finishes(case, jobs):
+    job = jobs[case]
+    assert job.end() == ("COMPLETED", "0:0", 1), job.log()
+    stopped, *_, finished = records(job.folder)
+    assert stopped["status"] == "interrupted" and finished["seconds"] > stopped["seconds"]
+    assert_right(finished)
 
 
 def test_two_copies_of_rank_zero_are_caught_before_anything_is_written(slurm, tmp_path):
