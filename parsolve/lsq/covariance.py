@@ -13,7 +13,7 @@ def covariance_at(objective: Objective, point: Point) -> np.ndarray:
     if point.solver != "tsqr":
         point = objective.measure(point.x, point.cost, point.stencil, "tsqr")[0]
     assert point.matrix is not None
-    free = (objective.lo < point.x) & (point.x < objective.hi)
+    free = objective.face(point.x) == 0
     norms = np.where(point.norms > 0, point.norms, 1.0)[free]
     _, values, directions = np.linalg.svd(point.matrix[:, :-1][:, free] / norms, full_matrices=False)
     precision = objective.eps**0.5 if objective.by_differences else 10 * objective.eps * objective.n

@@ -15,10 +15,13 @@ def forward_stencil(x: np.ndarray, steps: np.ndarray, lo: np.ndarray, hi: np.nda
 
 
 def central_stencil(x: np.ndarray, steps: np.ndarray, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
-    """A step to each side, or two to one side where a bound is in the way."""
+    """A step to each side, or two to one side where a bound is in the way.
+
+    The steps differ, so that an odd function also shows its bend.
+    """
     far = forward_stencil(x, 2 * steps, lo, hi)[0]
     fits = (lo <= x - steps) & (x + steps <= hi)
-    return np.where(fits, (x + steps, x - steps), (far, x + (far - x) / 2))
+    return np.where(fits, (x + steps, x - 0.75 * steps), (far, x + (far - x) / 2))
 
 
 def _roomy_side(x: np.ndarray, steps: np.ndarray, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
@@ -50,9 +53,13 @@ def difference_jacobian(
             column /= a
         if b not in (0, a):  # the slope at x of the parabola through the three points
             moved[j] = stencil[1, j]
-            bend = (function(moved) - center) / b - column
-            column += bend * (a / (a - b))
+            other = (function(moved) - center) / b
+            bend = other - column
+            if np.isfinite(square := bend @ bend):
+                column += bend * (a / (a - b))
+            else:  # at the edge of the function's domain, one side has to do
+                np.copyto(column, other, where=~np.isfinite(column))
             if bends is not None:
-                bends[j] += bend @ bend
+                bends[j] += square
         moved[j] = x[j]
     return columns.T

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from parsolve.lsq.box import advanced, step_limits
 from parsolve.lsq.damping import LEAST
 from parsolve.lsq.method import LEAST_RATIO, Fit, Marquardt
-from parsolve.lsq.models import Model, advanced, step_limits
+from parsolve.lsq.models import Model
 from parsolve.lsq.objective import Objective, Point
 
 _FACE_SHARE = 0.1  # of the projected gradient that must lie in the face, to stay on it
@@ -39,10 +40,11 @@ class OnFaces(Marquardt):
     def __init__(self, *settings: Any, acceleration: Acceleration | None, depth: int) -> None:
         super().__init__(*settings)
         self.acceleration, self.depth = acceleration, depth
+        self.lo, self.hi = self.objective.lo, self.objective.hi
 
     def advance(self, state: Fit) -> Point | None:
         point, scale = state.point, self.scale(state)
-        free = (self._face(point.x) == 0) & (point.norms > 0)
+        free = (self.objective.face(point.x) == 0) & (point.norms > 0)
         projected = scale * self._projected(point, 1 / scale**2)
         new = None
         if free.any() and np.linalg.norm(projected[free]) >= _FACE_SHARE * np.linalg.norm(projected):
@@ -55,25 +57,23 @@ class OnFaces(Marquardt):
     def arrive(self, state: Fit, point: Point) -> None:
         before = state.point
         super().arrive(state, point)
-        if not (s := point.x - before.x).any():
-            return
+        s = point.x - before.x
         curvature = s @ (point.gradient - before.gradient)
         spectral = np.clip(np.linalg.norm(self.scale(state) * s) ** 2 / curvature, 1e-10, 1e10)
         state.spectral = float(spectral) if curvature > 0 else None
         if self.acceleration is not None:
-            same_face = np.array_equal(self._face(point.x), self._face(before.x))
+            same_face = np.array_equal(self.objective.face(point.x), self.objective.face(before.x))
             earlier = (state.history or [(before.x, None)]) if same_face else []
             state.history = [*earlier, (point.x, s)][1 - self.depth :]
-
-    def _face(self, x: np.ndarray) -> np.ndarray:
-        return np.where(x <= self.lo, -1, x >= self.hi)
 
     def _projected(self, point: Point, steps: np.ndarray) -> np.ndarray:
         return np.clip(-steps * point.gradient, self.lo - point.x, self.hi - point.x)
 
     def _leave_face(self, state: Fit, projected: np.ndarray) -> Point | None:
         point, scale = state.point, self.scale(state)
-        spectral = state.spectral or max(1.0, float(np.linalg.norm(scale * point.x) / np.linalg.norm(projected)))
+        spectral = state.spectral or max(
+            1.0, float(np.linalg.norm(scale * point.x) / np.linalg.norm(projected))
+        )
         d = self._projected(point, min(spectral, 1e10) / scale**2)
         if not -point.gradient @ d > self.objective.cost_noise(point):
             return None
@@ -98,8 +98,9 @@ class OnFaces(Marquardt):
             new = self._linearized(point, trial)
             if new is None or new.gradient @ trial.d >= _STEEP * (point.gradient @ trial.d):
                 return new
-        further = self._extrapolated(point, trial)
-        return (None if further is trial else self._linearized(point, further)) or new or self._linearized(point, trial)
+        if (further := self._extrapolated(point, trial)) is not trial:
+            new = self._linearized(point, further) or new
+        return new or self._linearized(point, trial)
 
     def _direction(self, state: Fit, free: np.ndarray) -> tuple[Model, np.ndarray]:
         damping = self.damping(state)
@@ -109,7 +110,7 @@ class OnFaces(Marquardt):
             if self._descends(model, free, d):
                 break
             damping = max(2 * damping, LEAST)
-        self.heed(model)
+        self.heed(state, model)
         return model, d
 
     def _descends(self, model: Model, free: np.ndarray, d: np.ndarray) -> bool:
@@ -126,7 +127,9 @@ class OnFaces(Marquardt):
         new = self.objective.linearize(trial.x, trial.cost, point)
         return new if new.is_finite else None
 
-    def _accelerated(self, state: Fit, model: Model, free: np.ndarray, trial: Trial, good: bool) -> Trial | None:
+    def _accelerated(
+        self, state: Fit, model: Model, free: np.ndarray, trial: Trial, good: bool
+    ) -> Trial | None:
         """A better trial in the affine hull of the latest iterates and this trial, if there is one."""
         assert self.acceleration is not None
         point = state.point

@@ -7,17 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from parsolve.lsq.box import minimizer
 from parsolve.lsq.damping import LEAST, Rule
 from parsolve.lsq.models import MODELS, Model
-from parsolve.lsq.objective import Objective, Point, Sampling
+from parsolve.lsq.objective import EPS, Objective, Point, Sampling
+from parsolve.lsq.secant import Secant, learn
+from parsolve.lsq.stationarity import is_least_by_costs, optimality, slopes
 from parsolve.run import Method, State, Status
 
 LEAST_RATIO = 1e-4
 """A step succeeds if it gains this share of what the model promised."""
+_POOR, _GOOD = 0.25, 0.75  # ratios that shrink and widen the trust region
 _TRIALS = 60
-_PATIENCE = 15  # iterations without progress, at a point that is not stationary
+_PATIENCE = 20  # iterations without progress, at a point that is not stationary
 _CHEAP_QR = 1e11  # operations for which a sparse Jacobian may be made dense
-_MOST_CHECKED = 1000
 
 
 @dataclass(kw_only=True)
@@ -29,9 +32,12 @@ class Fit(State):
     radius: float = np.inf
     damping: float | None = None
     failures: int = 0
+    secant: np.ndarray | None = None
+    uses_secant: bool = False
     record: tuple[float, float] = (np.inf, np.inf)
-    """The cost and the largest scaled slope at the last iteration that made progress."""
+    """The cost and the largest scaled gradient at the last iteration that made progress."""
     idle: int = 0
+    """Iterations since then."""
     spectral: float | None = None
     """The projected gradient's step length."""
     history: list[tuple[np.ndarray, np.ndarray | None]] = field(default_factory=list)
@@ -46,31 +52,32 @@ class Marquardt(Method[Fit]):
     def __init__(
         self, objective: Objective, tol: float, rule: Rule | None, scale: np.ndarray | None, may_switch: bool
     ) -> None:
-        self.objective, self.lo, self.hi = objective, objective.lo, objective.hi
-        self.tol, self.rule, self._scale, self._may_switch = tol, rule, scale, may_switch
+        self.objective, self.tol, self.rule = objective, tol, rule
+        self._scale, self._may_switch = scale, may_switch
 
     @np.errstate(all="ignore")
     def start(self) -> Fit:
         point = self.objective.first_point()
         state = Fit(point=point, sampling=self.objective.sampling, peaks=point.norms)
-        if self.rule is None:
-            reach = float(np.linalg.norm(self.scale(state) * point.x))
-            per_residual = float((self.scale(state) / point.norms)[point.norms > 0].min(initial=np.inf))
-            state.radius = reach if reach > 1e-3 * per_residual * point.residual_norm else per_residual * point.residual_norm
-        self._judge(state, moved=True)
+        if self.rule is None and point.norms.any():
+            # The length of x0; or, if x0 is all but zero, of a step that could cancel F.
+            scale = self.scale(state)
+            own = float(np.linalg.norm(scale * point.x))
+            needed = point.residual_norm / float((point.norms / scale).max())
+            state.radius = own if own > 1e-3 * needed else needed
+        self._judge(state)
         return state
 
     @np.errstate(all="ignore")
     def step(self, state: Fit) -> Fit:
-        point = self.advance(state)
-        if point is not None:
+        if (point := self._origin(state.point) or self.advance(state)) is not None:
             self.arrive(state, point)
-        self._judge(state, moved=point is not None)
+        self._judge(state)
         return state
 
     def figures(self, state: Fit) -> dict[str, Any]:
-        point = state.point
-        return {"x": point.x, "cost": point.cost, "grad": point.gradient, "optimality": self.optimality(point)}
+        point, cosine = state.point, optimality(self.objective, state.point)
+        return {"x": point.x, "cost": point.cost, "grad": point.gradient, "optimality": cosine}
 
     def save(self, state: Fit) -> dict[str, Any]:
         return asdict(state)
@@ -84,14 +91,14 @@ class Marquardt(Method[Fit]):
         return np.where(state.peaks > 0, state.peaks, 1.0) if self._scale is None else self._scale
 
     def model(self, state: Fit, damping: float, radius: float = np.inf) -> Model:
-        return MODELS[state.point.solver](self.objective, state.point, self.scale(state), damping, radius)
+        plain = MODELS[state.point.solver](self.objective, state.point, self.scale(state), damping, radius)
+        return Secant(plain, state.secant) if state.uses_secant and state.secant is not None else plain
 
-    def heed(self, model: Model) -> None:
+    def heed(self, state: Fit, model: Model) -> None:
         """Change to TSQR once a model has found the Gram matrix too ill-conditioned."""
-        objective = self.objective
-        affordable = objective.sampling.density > 0.05 or objective.m * objective.n**2 < _CHEAP_QR
-        if model.doubtful and self._may_switch and affordable:
-            objective.sampling.solver = "tsqr"
+        affordable = state.sampling.density > 0.05 or self.objective.m * self.objective.n**2 < _CHEAP_QR
+        if model.doubtful and not state.uses_secant and self._may_switch and affordable:
+            state.sampling.solver = "tsqr"
 
     def damping(self, state: Fit) -> float:
         if self.rule is not None and state.damping is None:
@@ -102,9 +109,9 @@ class Marquardt(Method[Fit]):
         """Update the damping or the radius after a step `d` that gained `ratio` of what `model` promised."""
         rule = self.rule
         if rule is None:
-            if not ratio > 0.25:
+            if not ratio > _POOR:
                 state.radius = min(state.radius, model.length(d)) * (0.5 if ratio > 0 else 0.25)
-            elif ratio > 0.75 and model.limited:
+            elif ratio > _GOOD and model.limited:
                 state.radius *= 10 if abs(ratio - 1) < 1e-3 else 2
         elif ratio > LEAST_RATIO:
             state.damping = None if rule.shrink is None else model.damping * rule.shrink(ratio)
@@ -116,112 +123,115 @@ class Marquardt(Method[Fit]):
     def advance(self, state: Fit) -> Point | None:
         """The next iterate, or None if no step is found."""
         objective, point = self.objective, state.point
-        noise = objective.cost_noise(point)
+        resolution = max(objective.cost_noise(point), 1e-9 * point.cost)  # fun may cancel terms unseen
         for _ in range(_TRIALS):
             model = self.model(state, self.damping(state), state.radius)
-            x = model.in_box()
-            self.heed(model)
+            x = minimizer(model)
+            self.heed(state, model)
             d = x - point.x
             if not (promised := model.decrease(d)) > 0:
-                return None
-            cost = objective.cost(x)
-            gained, new = point.cost - cost, None
-            if hidden := max(promised, abs(gained)) <= noise:  # by rounding; the gradients still show the gain
+                break
+            cost, new = objective.cost(x), None
+            gained = point.cost - cost
+            if is_hidden := max(promised, abs(gained)) <= resolution:
+                # Rounding may hide the gain from the costs, but the gradients still show it.
                 new = objective.linearize(x, cost, point)
                 gained = -float((point.gradient + new.gradient) @ d) / 2
-            ratio = gained / promised
-            if ratio > LEAST_RATIO:
+            elif model.limited and not state.uses_secant and -np.inf < gained < _POOR * promised:
+                new = self._corrected(model, objective.linearize(x, cost, point), promised)
+                gained = point.cost - new.cost
+            if (ratio := gained / promised) > LEAST_RATIO:
                 new = new or objective.linearize(x, cost, point)
                 ratio = ratio if new.is_finite else -np.inf
             self.adapt(state, model, d, ratio)
-            if ratio > LEAST_RATIO:
+            if new is not None and ratio > LEAST_RATIO:
                 return new
-            if hidden:
+            if is_hidden:
                 break
+        state.uses_secant = False
         return None
 
+    def _origin(self, point: Point) -> Point | None:
+        """x = 0, if F and x are vanishing together: no relative test would end that before they underflow."""
+        objective = self.objective
+        if point.size < 1e-8 * (point.norms @ abs(objective.x0)):
+            x = np.clip(np.where(point.norms > 0, 0, point.x), objective.lo, objective.hi)
+            if objective.cost(x) == 0 and (origin := objective.linearize(x, 0.0, point)).is_finite:
+                return origin
+        return None
+
+    def _corrected(self, model: Model, trial: Point, promised: float) -> Point:
+        """A poor step has often just missed a curved valley's floor. A second step, from there, finds it."""
+        if not trial.is_finite:
+            return trial
+        radius, start = model.length(trial.x - model.point.x), model.point.cost
+        second = MODELS[trial.solver](self.objective, trial, model.scale, model.damping, radius)
+        x = minimizer(second)
+        if not trial.cost - second.decrease(x - trial.x) < start - 0.1 * promised:
+            return trial
+        cost = self.objective.cost(x)
+        return self.objective.linearize(x, cost, trial) if cost < min(trial.cost, start) else trial
+
     def arrive(self, state: Fit, point: Point) -> None:
+        """Move to `point`, and learn from the step."""
+        if self.rule is None and point.matrix is not None:
+            state.secant, state.uses_secant = learn(state.secant, state.point, point, self.scale(state))
         state.point, state.peaks = point, np.maximum(state.peaks, point.norms)
 
-    def slopes(self, point: Point) -> np.ndarray:
-        """|gⱼ|/‖Jⱼ‖, the part of F along column j; zero where a bound blocks the descent."""
-        open_way = np.where(point.gradient > 0, point.x > self.lo, point.x < self.hi) & (point.norms > 0)
-        return np.divide(abs(point.gradient), point.norms, out=np.zeros(len(point.x)), where=open_way)
-
-    def optimality(self, point: Point) -> float:
-        """The largest cosine between F and a column of J, less what rounding in F explains."""
-        excess = float(self.slopes(point).max()) - self.objective.noise(point)
-        return excess / point.residual_norm if excess > 0 and point.cost > 0 else 0.0
-
-    def _judge(self, state: Fit, moved: bool) -> None:
+    def _judge(self, state: Fit) -> None:
         """Give the state a status if it is stationary and as accurate as asked, or if progress has ended."""
-        point = state.point
-        slope = float((self.slopes(point) * point.norms / np.where(state.peaks, state.peaks, 1)).max())
-        if point.cost < state.record[0] - self.objective.cost_noise(point) or slope < 0.95 * state.record[1]:
-            state.record, state.idle = (point.cost, slope), 0
+        objective, point = self.objective, state.point
+        slope = float((slopes(objective, point) * point.norms / np.where(state.peaks, state.peaks, 1)).max())
+        is_lower = point.cost < state.record[0] - min(objective.cost_noise(point), point.cost / 100)
+        if is_lower or EPS * point.residual_norm < slope < 0.95 * state.record[1]:
+            state.record, state.idle = (min(point.cost, state.record[0]), slope), 0
         else:
             state.idle += 1
         if state.idle and self._sharpen(state):
             return
-        # Differences cannot show that the cosine is less than their own error.
-        tol = max(self.tol, self.objective.eps**0.5 / 2) if self.objective.by_differences else self.tol
-        if self.optimality(point) <= tol:
-            if (state.idle >= 2 or not moved or self._is_accurate(state)) and not self._sharpen(state):
-                state.status, state.message = Status.CONVERGED, "No unknown can move to lower the cost."
-        elif state.idle >= _PATIENCE and self._is_least_by_costs(point, tol):
+        # Differences cannot show that a cosine is less than their own error.
+        tol = max(self.tol, objective.eps**0.5 / 2) if objective.by_differences else self.tol
+        if (cosine := optimality(objective, point)) <= tol:
+            # The allowance for rounding is the same for all residuals, and may be too kind to the small ones.
+            needs_allowance = slopes(objective, point).max() > tol * point.residual_norm
+            is_spent = state.idle >= (6 if needs_allowance else 2)
+            if (is_spent or self._is_accurate(state)) and not self._sharpen(state):
+                state.status, state.message = Status.CONVERGED, "The gradient vanishes within the bounds."
+                if len(flat := np.flatnonzero((point.norms == 0) & (objective.lo < objective.hi))):
+                    state.message += f" Unknown {flat[0]} has no effect here; if it should, start elsewhere."
+        elif state.idle >= _PATIENCE and is_least_by_costs(objective, point, tol):
             state.status, state.message = Status.CONVERGED, "The cost is least along every unknown."
         elif state.idle >= _PATIENCE:
-            cure = "Give an exact jac" if self.objective.by_differences else "Check jac against finite differences"
+            cure = "Give an exact jac" if objective.by_differences else "Check jac against finite differences"
             state.status = Status.STALLED
             state.message = (
-                f"No step lowers the cost, but the optimality is only {self.optimality(point):.1e}. "
-                f"{cure}; if fun is noisy or has kinks, loosen tol; or start elsewhere."
+                f"No step lowers the cost, but the optimality is only {cosine:.1e}. {cure}; "
+                "give bounds where fun is not defined; loosen tol if it is noisy; or start elsewhere."
             )
 
     def _is_accurate(self, state: Fit) -> bool:
-        """Whether an undamped step would change little. If J is ill-conditioned, small cosines do not tell."""
+        """Whether an undamped step would change little. Small cosines do not tell, if J is ill-conditioned."""
         point = state.point
         if point.cost == 0:
             return True
         model = self.model(state, 0.0)
-        d = model.in_box() - point.x
-        self.heed(model)
+        d = minimizer(model) - point.x
+        self.heed(state, model)
         is_short = (abs(d) <= self.tol * np.maximum(abs(point.x), 1e-3 * abs(self.objective.x0))).all()
         return bool(is_short or model.decrease(d) <= self.tol**2 * point.cost)
 
     def _sharpen(self, state: Fit) -> bool:
-        """Take the derivatives again if that can be done more accurately: centrally, or by TSQR."""
+        """Take the derivatives again and judge by those, if they can be better: central, or by TSQR."""
         objective, point, sampling = self.objective, state.point, state.sampling
-        is_rough = self.objective.by_differences and not sampling.central
+        is_rough = objective.by_differences and point.cost < sampling.calibrated_at / 2
         if point.residual_norm <= objective.noise(point) or not (is_rough or point.solver != sampling.solver):
             return False
-        sampling.central = True
-        sharper = objective.linearize(point.x, point.cost, point, calibrate=is_rough)
+        sharper = objective.calibrated(point) if is_rough else objective.linearize(point.x, point.cost, point)
         if not sharper.is_finite:
             sampling.solver = point.solver
             return False
-        self.arrive(state, sharper)
-        state.record, state.idle = (np.inf, np.inf), 0
-        self._judge(state, moved=True)
+        state.point, state.peaks = sharper, np.maximum(state.peaks, sharper.norms)
+        state.record, state.damping, state.failures = (np.inf, np.inf), None, 0
+        state.radius = max(state.radius, 1e-3 * float(np.linalg.norm(self.scale(state) * point.x)))
+        self._judge(state)
         return True
-
-    def _is_least_by_costs(self, point: Point, tol: float) -> bool:
-        """Whether a parabola of costs along each unknown that fails the test has its vertex at the point.
-
-        The cosine says nothing where a column of J vanishes at the minimizer, or F is rounding error.
-        """
-        objective = self.objective
-        failing = np.flatnonzero(self.slopes(point) > tol * point.residual_norm + objective.noise(point))
-        sizes, noise = np.maximum(abs(point.x), abs(objective.x0)), objective.cost_noise(point)
-
-        def is_least(j: int) -> bool:
-            step = np.zeros(objective.n)
-            step[j] = h = objective.eps ** (1 / 3) * sizes[j]
-            if not self.lo[j] <= point.x[j] - h < point.x[j] + h <= self.hi[j]:
-                return False
-            above, below = objective.cost(point.x + step), objective.cost(point.x - step)
-            rise = above + below - 2 * point.cost
-            tilt = max(abs(above - below) / 2, abs(point.gradient[j]) * h)
-            return bool(100 * noise < rise < np.inf and tilt <= max(2e-4 * rise, np.sqrt(2 * rise * noise)))
-
-        return len(failing) <= _MOST_CHECKED and all(map(is_least, failing))

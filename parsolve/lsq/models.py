@@ -1,4 +1,4 @@
-"""The damped Gauss-Newton model of the cost around a point, and its minimizer on a face or in the box.
+"""The damped Gauss-Newton model of the cost around a point, and its minimizer on a face.
 
 With g = JᵀF, B = JᵀJ and the scale D of the unknowns, the model is g·d + ½d·Bd + ½λ‖Dd‖². The three kinds
 differ in what they know of B: its entries, a triangle with RᵀR = B, or only its products.
@@ -17,9 +17,6 @@ _WORST_GRAM = 1e11  # a condition number of B beyond which a step has few digits
 
 
 class Model(ABC):
-    rounds: int
-    """How many faces one step may visit."""
-
     def __init__(
         self, objective: Objective, point: Point, scale: np.ndarray, damping: float, radius: float = np.inf
     ) -> None:
@@ -52,57 +49,24 @@ class Model(ABC):
         """What the damping adds to B's diagonal."""
         return self.damping * self.scale**2 + self.floor * self.point.norms**2
 
-    def in_box(self) -> np.ndarray:
-        """A point that minimizes the model in the box, by projected searches (Moré and Toraldo, 1991).
+    def damped_slope(self, d: np.ndarray) -> np.ndarray:
+        return self.slope(d) + self.weights * d
 
-        Changing faces here costs no evaluation of the residuals.
-        """
-        x, lo, hi = self.point.x, self.objective.lo, self.objective.hi
-        low, high, live = lo - x, hi - x, self.point.norms > 0
-        d, slope, solved = np.zeros(len(x)), self.point.gradient, np.zeros(len(x), dtype=bool)
-        for _ in range(self.rounds):
-            free = live & (low < d) & (d < high)
-            if not (free & ~solved).any() or not d.any():  # the face is done with: let unknowns leave bounds
-                free |= live & np.where(slope < 0, d < high, (slope > 0) & (low < d))
-            if not (free & ~solved).any():
-                break
-            target = self.on_face(free, d)
-            if (low <= target).all() and (target <= high).all():
-                d, solved = target, free
-                if free.sum() == live.sum():
-                    break
-                slope = self.slope(d) + self.weights * d
-            else:
-                (d, slope), solved = self._search(d, slope, target - d, low, high), np.zeros_like(free)
-        return np.where(d <= low, lo, np.where(d >= high, hi, np.clip(x + d, lo, hi)))
-
-    def _search(
-        self, d: np.ndarray, slope: np.ndarray, way: np.ndarray, low: np.ndarray, high: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Go along the projection of `way` onto the box, at least until the first new bound."""
-        room = step_limits(d, way, low, high)
-        first, alpha = room[room > 0].min(initial=1.0), 1.0
-        while True:
-            moved = advanced(d, way, alpha, low, high)
-            new_slope = self.slope(moved) + self.weights * moved
-            if not alpha > first or (slope + new_slope) @ (moved - d) < 1e-2 * min(0, slope @ (moved - d)):
-                return moved, new_slope
-            alpha = max(alpha / 3, first) if alpha > 1e-6 else first
+    def value(self, d: np.ndarray) -> float:
+        return float((self.point.gradient + self.damped_slope(d)) @ d) / 2
 
 
-class _Factored(Model):
+class Factored(Model):
     """A model that is solved by an upper triangle U, with UᵀU the damped B of the free unknowns."""
 
-    rounds = 100
-
     @abstractmethod
-    def _solve(self, free: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """U, and the correction to `d`."""
+    def factor(self, free: np.ndarray, weights: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """U with `weights` as the damping, and the correction to `d` on the face."""
 
     def on_face(self, free: np.ndarray, d: np.ndarray) -> np.ndarray:
         target = d.copy()
         for _ in range(30):
-            U, correction = self._solve(free, d)
+            U, correction = self.factor(free, self.weights, d)
             target[free] = d[free] + correction
             if d.any() or not (length := self.length(target)) > 1.1 * self.radius:
                 break
@@ -113,34 +77,38 @@ class _Factored(Model):
         return target
 
 
-class Gram(_Factored):
+class Gram(Factored):
     def slope(self, d: np.ndarray) -> np.ndarray:
         return self.point.gradient + self.point.matrix @ d
 
-    def _solve(self, free: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def factor(self, free: np.ndarray, weights: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         assert self.point.matrix is not None
-        while True:
+        for _ in range(100):
             B = self.point.matrix[np.ix_(free, free)].T
-            diagonal = B.diagonal() + self.weights[free]
+            diagonal = B.diagonal() + np.maximum(weights, self.weights)[free]
             np.fill_diagonal(B, diagonal)
             U, failed = lapack.dpotrf(B, overwrite_a=True)
-            if not failed or self.floor > 1:
+            if not failed:
                 break
-            self.floor = max(10 * self.floor, EPS)
+            self._stiffen()
         self.doubtful = not lapack.dpocon(U / np.sqrt(diagonal), 1.0)[0] * _WORST_GRAM > 1
-        return U, lapack.dpotrs(U, -(self.slope(d) + self.weights * d)[free])[0]
+        return U, lapack.dpotrs(U, -self.damped_slope(d)[free])[0]
+
+    def _stiffen(self) -> None:
+        """Add to the diagonal of a matrix that was not positive definite."""
+        self.floor = max(10 * self.floor, EPS)
 
 
-class Tsqr(_Factored):
+class Tsqr(Factored):
     def _residual(self, d: np.ndarray) -> np.ndarray:
         return self.point.matrix @ np.append(d, 1.0)
 
     def slope(self, d: np.ndarray) -> np.ndarray:
         return (self._residual(d) @ self.point.matrix)[:-1]
 
-    def _solve(self, free: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def factor(self, free: np.ndarray, weights: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         assert self.point.matrix is not None
-        roots, k = np.sqrt(self.weights[free]), int(free.sum())
+        roots, k = np.sqrt(weights[free]), int(free.sum())
         rows = np.column_stack((self.point.matrix[:, :-1][:, free], self._residual(d)))
         damping = np.zeros((k + 1, k + 1), order="F")
         np.fill_diagonal(damping[:k], roots)
@@ -153,15 +121,17 @@ class Tsqr(_Factored):
 class Products(Model):
     """Conjugate gradients, with a pass for each step; the radius ends them as in Steihaug (1983)."""
 
-    rounds = 5
+    _last = (np.empty(0), np.empty(0))
 
     def slope(self, d: np.ndarray) -> np.ndarray:
-        return self.point.gradient + (self.objective.product(self.point, d) if d.any() else 0)
+        if not np.array_equal(d, self._last[0]):  # a repeated question costs no pass
+            self._last = (d, self.objective.product(self.point, d) if d.any() else d)
+        return self.point.gradient + self._last[1]
 
     def on_face(self, free: np.ndarray, d: np.ndarray) -> np.ndarray:
         point, weights = self.point, self.weights
         inverse = np.where(free, 1 / self.scale**2, 0)
-        residual = -(self.slope(d) + weights * d)
+        residual = -self.damped_slope(d)
         way = inverse * residual
         square = residual @ way
         # Ask for more digits as the solution nears, and allow more steps as the iterations add up.
@@ -188,14 +158,3 @@ class Products(Model):
 
 
 MODELS: dict[str, type[Model]] = {"gram": Gram, "tsqr": Tsqr, "cg": Products}
-
-
-def step_limits(x: np.ndarray, d: np.ndarray, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
-    """For each unknown, the multiple of `d` that takes it to a bound."""
-    return np.where(d == 0, np.inf, (np.where(d > 0, hi, lo) - x) / d)
-
-
-def advanced(x: np.ndarray, d: np.ndarray, alpha: float, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
-    """The projection of x + αd onto the box. An unknown that all but reaches a bound is put exactly on it."""
-    reached = step_limits(x, d, lo, hi) <= alpha * (1 + 1e-12)
-    return np.where(reached, np.where(d > 0, hi, lo), np.clip(x + alpha * d, lo, hi))

@@ -15,9 +15,7 @@ from parsolve.lsq.differences import central_stencil, forward_stencil
 
 EPS = float(np.finfo(np.float64).eps)
 
-_RETRIES = 6
-_RESCALE = 1e4  # the factor by which a difference's length is searched for
-_MOST_BEND = 1e-3  # a central difference is then right to about 1e-7
+_DECADES = (2, 4, 8, 12, 16, 20, 24, 28, 32)  # by which a difference's step is searched for
 
 
 @dataclass(frozen=True)
@@ -54,13 +52,14 @@ class Sampling:
 
     solver: str
     central: bool
-    typical: np.ndarray
-    """The length that a difference is a fraction of, where |x| is too small to serve."""
-    longest: np.ndarray
-    """The most that this length may be, where the residuals bend sharply."""
+    steps: np.ndarray
+    """The differences' steps that a search has found; NaN where the usual one serves."""
+    calibrated_at: float = np.inf
+    """The cost when the steps were last checked."""
     nfev: int = 1
     njev: int = 0
     density: float = 1.0
+    """The share of the Jacobian's entries that are stored."""
 
 
 class Objective:
@@ -75,7 +74,8 @@ class Objective:
         self.m, self.eps = int(count), max(float(eps), EPS)
         if self.m == 0:
             raise InputError("there are no residuals: data has no rows, or fun returned an empty array")
-        self.sampling = Sampling(solver, jac == "3-point", np.where(x0, abs(x0), 1.0), np.full(self.n, np.inf))
+        self.sampling = Sampling(solver, jac == "3-point", np.full(self.n, np.nan))
+        self._typical = np.where(x0, abs(x0), 1.0)
 
     def cost(self, x: np.ndarray, *, counted: bool = True) -> float:
         """½‖F(x)‖², or infinity where it is not defined."""
@@ -87,39 +87,40 @@ class Objective:
 
     def first_point(self) -> Point:
         cost = self.cost(self.x0, counted=False)
-        point = self.linearize(self.x0, cost, calibrate=True)
+        point = self.linearize(self.x0, cost)
+        if point.stencil is not None and self.by_differences and cost < np.inf:
+            # An unknown at or near zero gives no hint of its units, so its step may be far off.
+            change = abs(point.stencil[0] - point.x) * point.norms / point.size
+            too_long = (point.x == 0) & ~(change < self.eps**0.25)
+            if (suspect := too_long | (change < self.eps**0.75)).any() and self._search(point, suspect):
+                point = self.linearize(self.x0, cost)
         if not point.is_finite:
             self.shards.reduce(residuals.check_jacobian, point.stencil, into=())
         if cost == np.inf or not point.is_finite:
             raise InputError("the squares of the residuals or their derivatives overflow at x0; rescale them")
         return point
 
-    def linearize(self, x: np.ndarray, cost: float, near: Point | None = None, calibrate: bool = False) -> Point:
+    def linearize(self, x: np.ndarray, cost: float, near: Point | None = None) -> Point:
         """The derivatives at `x`. The point before, `near`, helps to choose the differences' steps."""
-        sampling, solver = self.sampling, self.sampling.solver
-        if not self.by_differences:
-            stencil = (x + 1e-30j * np.maximum(abs(x), sampling.typical))[None] if self.jac else None
-            return self.measure(x, cost, stencil, solver)[0]
-        influence = np.inf if near is None else near.size / near.norms  # moving so far changes F wholly
-        lengths = np.maximum(abs(x), np.fmin(sampling.typical, influence))
-        for _ in range(_RETRIES):
-            lengths = np.minimum(lengths, sampling.longest)
-            point, bends = self.measure(x, cost, self._stencil(x, lengths, sampling.central), solver)
-            change = self._change(point)
-            if calibrate and (found := self._calibrated(point, lengths, change)) is not None:
-                sampling.typical = np.where(found == lengths, sampling.typical, found)
-                lengths = found
-            elif (bent := (bends > _MOST_BEND * point.norms) & (change > self.eps**0.6 * point.size)).any():
-                sampling.longest = np.where(bent, lengths / 100, sampling.longest)
-            else:
-                break
-            calibrate = False
-        return point
+        self.sampling.njev += 1
+        return self.measure(x, cost, self._stencil(x, near), self.sampling.solver)[0]
+
+    def calibrated(self, point: Point) -> Point:
+        """`point` by central differences, whose steps have been checked against rounding and bends."""
+        sampling = self.sampling
+        sampling.central, sampling.steps, sampling.calibrated_at = True, np.full(self.n, np.nan), point.cost
+        sampling.njev += 1
+        new, bends = self.measure(point.x, point.cost, self._stencil(point.x, point), sampling.solver)
+        suspect = self._errors(new, bends, point.size) > self.eps**0.45
+        return (
+            self.linearize(point.x, point.cost, point)
+            if suspect.any() and self._search(point, suspect)
+            else new
+        )
 
     def measure(self, x: np.ndarray, cost: float, stencil: Any, solver: str) -> tuple[Point, np.ndarray]:
         """One pass over the Jacobian: the point, and the bends of its differences."""
         n, reduce = self.n, self.shards.reduce
-        self.sampling.njev += 1
         if solver == "gram":
             fields = (Sum(n), Sum(n, n), Sum(n), Sum())
             gradient, matrix, bends, entries = reduce(residuals.gram_sums, x, stencil, into=fields)
@@ -137,43 +138,66 @@ class Objective:
         """JᵀJv."""
         return self.shards.reduce(residuals.gram_product, point.x, point.stencil, v, into=(Sum(self.n),))[0]
 
+    def face(self, x: np.ndarray) -> np.ndarray:
+        """−1 for an unknown on its lower bound, 1 on its upper bound, and otherwise 0."""
+        return np.where(x <= self.lo, -1, x >= self.hi)
+
     def noise(self, point: Point) -> float:
-        """The rounding error to expect in F, as a norm. A start that was larger sets a floor near x = 0."""
-        return 4 * self.eps * (point.size + self.eps * float(point.norms @ abs(self.x0)))
+        """The rounding error to expect in F, as a norm."""
+        return 4 * self.eps * point.size
 
     def cost_noise(self, point: Point) -> float:
         return self.noise(point) * point.residual_norm
 
     def probe(self) -> list[float]:
         """A value that tells the user's function from another. At x0 alone, often zero, many would agree."""
-        steps = 1e-3 * np.linspace(1, 2, self.n) * np.where(self.x0, abs(self.x0), 1.0)
+        steps = 1e-3 * np.linspace(1, 2, self.n) * self._typical
         points = (self.x0, forward_stencil(self.x0, steps, self.lo, self.hi)[0])
         return [sum(cost for x in points if (cost := self.cost(x, counted=False)) < np.inf)]
 
-    def _stencil(self, x: np.ndarray, lengths: np.ndarray, central: bool) -> np.ndarray:
-        steps = np.maximum(lengths * self.eps ** (1 / 3 if central else 1 / 2), 4 * EPS * abs(x))
-        return (central_stencil if central else forward_stencil)(x, steps * (lengths > 0), self.lo, self.hi)
+    def _stencil(self, x: np.ndarray, near: Point | None) -> np.ndarray | None:
+        if not self.by_differences:
+            return (x + 1e-30j * np.maximum(abs(x), self._typical))[None] if self.jac else None
+        central, found = self.sampling.central, self.sampling.steps
+        steps = np.where(
+            np.isnan(found), self._usual_steps(x, near, central), np.maximum(found, 8 * EPS * abs(x))
+        )
+        return (central_stencil if central else forward_stencil)(x, steps, self.lo, self.hi)
 
-    def _change(self, point: Point) -> np.ndarray:
-        """How far each difference moved F."""
+    def _usual_steps(self, x: np.ndarray, near: Point | None, central: bool) -> np.ndarray:
+        influence = np.inf if near is None else near.size / near.norms  # moving so far changes F wholly
+        return np.maximum(abs(x), np.fmin(self._typical, influence)) * self.eps ** (
+            1 / 3 if central else 1 / 2
+        )
+
+    def _errors(self, point: Point, bends: np.ndarray, size: float) -> np.ndarray:
+        """The relative error of each column of a Jacobian by central differences."""
         assert point.stencil is not None
-        return abs(point.stencil[0] - point.x) * point.norms
+        rounding = self.eps * size / (abs(point.stencil[0] - point.x) * point.norms)
+        return np.nan_to_num(np.maximum((bends / point.norms) ** 2, rounding), nan=np.inf, posinf=np.inf)
 
-    def _calibrated(self, point: Point, lengths: np.ndarray, change: np.ndarray) -> np.ndarray | None:
-        """Better lengths, or None. An unknown at or near zero gives no hint of its units, so search for them.
+    def _search(self, point: Point, suspect: np.ndarray) -> bool:
+        """Try longer, then shorter central differences for the `suspect` unknowns. Return whether any won."""
+        x, size = point.x, point.size if point.is_finite else point.residual_norm
 
-        A difference must move F by more than rounding, and by much less than its size.
-        """
-        least, most = self.eps**0.75 * point.size, self.eps**0.25 * point.size
-        shrink = (point.x == 0) & ~(change < most)
-        searching = (shrink | (change < least)) & (self.lo < self.hi) & (point.cost > 0)
-        tried, found = lengths, lengths
-        for _ in range(_RETRIES):
-            if not searching.any():
-                break
-            tried = tried * np.where(shrink, 1 / _RESCALE, _RESCALE)
-            stencil = self._stencil(point.x, tried * searching, central=False)
-            change = self._change(self.measure(point.x, point.cost, stencil, "cg")[0])
-            found = np.where(searching & (least <= change) & (change < most), tried, found)
-            searching &= np.where(shrink, ~(change < most), change < least)
-        return None if found is lengths or (found == lengths).all() else found
+        def tried(steps: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            stencil = np.where(which, central_stencil(x, steps, self.lo, self.hi), x)
+            sample, bends = self.measure(x, point.cost, stencil, "cg")
+            return self._errors(sample, bends, size), sample.norms == 0
+
+        usual = self._usual_steps(x, point if point.is_finite else None, central=True)
+        (best, is_flat), found = tried(usual, suspect), usual
+        for sign, searching in ((1, suspect & (usual < self.hi - self.lo)), (-1, suspect & ~is_flat)):
+            for decades in _DECADES:
+                if not (searching := searching & (best > self.eps**0.45)).any():
+                    break
+                steps = usual * 10.0 ** (sign * decades)
+                errors, is_flat = tried(steps, searching)
+                is_better = searching & (errors < np.minimum(best, 0.1))
+                best, found = np.where(is_better, errors, best), np.where(is_better, steps, found)
+                searching &= (is_better | (best >= 0.1)) & (
+                    (steps < self.hi - self.lo) if sign > 0 else ~is_flat
+                )
+        if has_won := bool((found != usual).any()):
+            self.sampling.central, self.sampling.steps = True, np.where(found != usual, found, np.nan)
+        return has_won

@@ -135,7 +135,7 @@ def least_squares(
         point = state.point
         return LeastSquaresResult(
             **fitter.figures(state),
-            active_mask=np.where(point.x <= lo, -1, point.x >= hi),
+            active_mask=objective.face(point.x),
             covariance=covariance_at(objective, point) if covariance else None,
             fun=None if rows else shards.collect(residuals_at, point.x)[0],
             nfev=state.sampling.nfev,

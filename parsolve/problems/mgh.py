@@ -1,13 +1,16 @@
-"""Problems 21 to 34 of Moré, Garbow and Hillstrom (1981), and the boxes that Medeiros (2008) puts on them.
+"""Twelve of the problems of Moré, Garbow and Hillstrom (1981), in the boxes of Medeiros (2008).
 
-They are numbered from 1, as Medeiros does, who leaves out 4 and 7 at no loss here. All accept complex
-unknowns, so `jac="cs"` gives their Jacobians exactly.
+They are numbered from 1, as in Medeiros, and their own numbers are 20 higher. All accept complex unknowns,
+so `jac="cs"` gives their Jacobians exactly.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+
+from parsolve.lsq import LeastSquaresResult, least_squares
 
 Residual = Callable[[np.ndarray], np.ndarray]
 
@@ -100,6 +103,9 @@ class Boxed:
     cost: float
     """At the minimizer that the box is built around."""
 
+    def arguments(self) -> dict[str, Any]:
+        return {"fun": self.fun, "x0": self.x0, "jac": "cs", "bounds": self.bounds}
+
 
 def boxed(number: int, variant: int, n: int) -> Boxed:
     """A problem of group 1: the first and last quarter of the unknowns have a bound at the minimizer.
@@ -123,10 +129,19 @@ def boxed(number: int, variant: int, n: int) -> Boxed:
     return Boxed(extended, np.clip(x0, lo, hi), (lo, hi), float((extended(best) ** 2).sum() / 2))
 
 
+def as_published(arguments: dict[str, Any], method: str) -> LeastSquaresResult:
+    """Solve as Medeiros does: unscaled, and "interrupted" once the projected gradient is below 1e-5."""
+
+    def is_done(at: Any) -> bool:
+        return bool(abs(np.clip(at.x - at.grad, *arguments["bounds"]) - at.x).max() < 1e-5 or at.cost < 1e-20)
+
+    return least_squares(
+        **arguments, method=method, x_scale="jac" if method == "auto" else 1, callback=is_done
+    )
+
+
 def _minimizer(number: int, n: int) -> np.ndarray:
     """The one of least norm, where there are many."""
-    from parsolve.lsq import least_squares
-
     if number in (13, 14):
         row = _counting(n) if number == 13 else np.pad(_counting(n - 2) + 1, 1)
         return row / (row @ row) * 3 / (2 * np.count_nonzero(row) + 1)

@@ -34,7 +34,9 @@ class Pairs(ABC):
     def jac(self, x: np.ndarray, i: np.ndarray, j: np.ndarray) -> sp.csr_array:
         count, d = self.shape
         # A point depends on its own unknowns alone, so one complex step serves all points.
-        frames = np.stack([self.points(x + 1e-30j * np.tile(unit, count)).imag for unit in np.eye(d)], -1) * 1e30
+        frames = (
+            np.stack([self.points(x + 1e-30j * np.tile(unit, count)).imag for unit in np.eye(d)], -1) * 1e30
+        )
         points = self.points(x)
         slopes = self._of_gaps(points[i] - points[j])[1]
         entries = np.concatenate((slopes @ frames[i], -slopes @ frames[j]), axis=-1)
@@ -67,7 +69,9 @@ class Airport(Pairs):
     def __init__(self, count: int, seed: int = 0) -> None:
         rng, (i, j) = np.random.default_rng([seed, count]), np.triu_indices(count, 1)
         self.centers = rng.uniform(-10, 10, (count, 2))
-        self.radii = rng.uniform(0, np.linalg.norm(self.centers[i] - self.centers[j], axis=1).min() / 2, count)
+        self.radii = rng.uniform(
+            0, np.linalg.norm(self.centers[i] - self.centers[j], axis=1).min() / 2, count
+        )
         super().__init__(np.zeros((count, 2)), np.column_stack((self.radii, np.full(count, 2 * np.pi))))
 
     def points(self, x: np.ndarray) -> np.ndarray:

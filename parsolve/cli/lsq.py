@@ -1,0 +1,78 @@
+"""`parsolve lsq`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from parsolve.cli.options import number_or_file, solving
+
+if TYPE_CHECKING:
+    from parsolve.cli.job import Job
+    from parsolve.lsq import LeastSquaresResult
+
+_SHOWN = 20
+
+
+@click.command()
+@click.argument("matrix", metavar="A")
+@click.option("--equal", metavar="V", required=True, help="What A @ x should be: a number or a file.")
+@click.option("--bounds", nargs=2, metavar="LO HI", help="Bounds on x: numbers (inf too) or files.")
+@click.option("--columns", metavar="A,B,...", help="The columns of a table that make up A.")
+@click.option("--covariance", is_flag=True, help="Also give the covariance and the standard errors of x.")
+@solving
+def lsq(
+    job: Job, matrix: str, equal: str, bounds: tuple[str, str] | None, columns: str | None, covariance: bool
+) -> None:
+    """Fit A @ x to V by least squares, with x within bounds.
+
+    Methods: auto (the default), lm, mdiis, diis. --tol is the largest cosine between the residuals and a
+    column of A that counts as zero, 1e-8 by default.
+    """
+    from parsolve.data import File
+    from parsolve.lsq import least_squares
+
+    file, target = File(matrix, tuple(columns.split(",")) if columns else None), number_or_file(equal)
+    box = [number_or_file(bound) for bound in bounds or (None, None)]
+    team = job.begin(matrix=file, equal=target, bounds=box, tol=1e-8 if job.tol is None else job.tol)
+    A, b = team.rows(file, "A"), team.numbers(target, "--equal")
+    rows: dict[str, Any] = {"data": A, "args": (b,)} if isinstance(b, float) else {"data": (A, b)}
+    result = least_squares(
+        _residuals, [0.0] * A.shape[1], _jacobian, box, covariance=covariance, **rows, **job.options
+    )
+    table = {"unknown": A.columns or range(len(result.x)), "x": result.x}
+    if result.covariance is not None:
+        table["standard_error"] = result.covariance.diagonal() ** 0.5
+    job.finish(result, report=_report(result, table), table=table, draw=lambda figure: _draw(figure, result))
+
+
+def _residuals(x: Any, A: Any, b: Any) -> Any:
+    return A @ x - b
+
+
+def _jacobian(x: Any, A: Any, b: Any) -> Any:
+    return A
+
+
+def _report(result: LeastSquaresResult, table: Mapping[str, Any]) -> Iterator[str]:
+    yield f"{result.status}: {result.message}"
+    yield f"residual norm {(2 * result.cost) ** 0.5:.10g}, optimality {result.optimality:.2g}"
+    if held := (result.active_mask != 0).sum():
+        yield f"{held} of {len(result.x)} unknowns are on a bound"
+    if len(result.x) > _SHOWN:
+        yield "--out or --json gives x"
+        return
+    for name, value, *error in zip(*table.values(), strict=True):
+        yield f"  x[{name}] = {value:.10g}" + "".join(f" +- {size:.3g}" for size in error)
+
+
+def _draw(figure: Any, result: LeastSquaresResult) -> None:
+    axes, held = figure.subplots(), result.active_mask != 0
+    for label, chosen in (("free", ~held), ("on a bound", held)):
+        errors = None if result.covariance is None else result.covariance.diagonal()[chosen] ** 0.5
+        if chosen.any():
+            axes.errorbar(chosen.nonzero()[0], result.x[chosen], errors, fmt=".", label=label)
+    axes.set(xlabel="unknown", ylabel="x", title=f"{result.status}, cost {result.cost:.6g}")
+    axes.legend()
