@@ -41,13 +41,11 @@ class Parser:
         self._least = max(set(range(layout.width)) - layout.blank, default=0) + 1
 
     def parse(self, chunk: str) -> Parsed:
-        chunk = chunk.removesuffix("\n")
-        lines = chunk.count("\n") + 1
-        parsed = self._with_arrow(chunk, lines) or self._cell_by_cell(chunk)
-        self.line += lines
+        parsed = self._with_arrow(chunk) or self._cell_by_cell(chunk)
+        self.line += chunk.count("\n")
         return parsed
 
-    def _with_arrow(self, chunk: str, lines: int) -> Parsed | None:
+    def _with_arrow(self, chunk: str) -> Parsed | None:
         layout, quoted = self.layout, '"' in chunk
         if (
             len(chunk) < _WORTH_ARROW
@@ -61,23 +59,23 @@ class Parser:
             )
         ):
             return None
-        parsed = self._regular(chunk, lines)
+        parsed = self._regular(chunk)
         if parsed is None and layout.delimiter == " " and not quoted:
-            parsed = self._regular(_single_spaced(chunk), lines)
+            parsed = self._regular(_single_spaced(chunk))
         return parsed
 
-    def _regular(self, chunk: str, lines: int) -> Parsed | None:
+    def _regular(self, chunk: str) -> Parsed | None:
         import pyarrow as pa
         from pyarrow import csv
 
         layout = self.layout
         types = dict.fromkeys(layout.blank, pa.null()) | dict.fromkeys(self.texts, pa.string())
         types |= dict.fromkeys(self.numbers, pa.float64())
-        with suppress(pa.ArrowException):
+        with suppress(pa.ArrowException, ValueError):
             table = csv.read_csv(
                 pa.py_buffer(chunk.encode()),
                 csv.ReadOptions(column_names=[*map(str, range(layout.width))], block_size=2**21),
-                csv.ParseOptions(delimiter=layout.delimiter, ignore_empty_lines=False),
+                csv.ParseOptions(delimiter=layout.delimiter),
                 csv.ConvertOptions(
                     column_types={str(j): kind for j, kind in types.items()},
                     include_columns=[*map(str, types)],
@@ -87,7 +85,8 @@ class Parser:
             )
             batches = table.select([*map(str, self.numbers)]).to_batches()
             numbers = np.concatenate([np.asarray(batch.to_tensor()) for batch in batches])
-            if len(numbers) == lines and not np.isnan(numbers).any():
+            swallowed = '"' in chunk and len(numbers) <= chunk.strip("\n").count("\n")  # by an open quote
+            if not swallowed and not np.isnan(numbers).any():
                 return numbers, [table[str(j)].to_pylist() for j in self.texts]
         return None
 

@@ -59,7 +59,7 @@ def choose_columns(
         has = f"its columns are {listed(names)}" if names else f"it has no header, so use 0 to {width - 1}"
         raise InputError(f"{name} has no column {column!r}; {has}")
 
-    label, id = find(file.label, file.label_optional), find(file.id)
+    label, id = find(file.label, file.label_optional), find(file.id, file.id_optional)
     if file.columns is None:
         numbers = [j for j in range(width) if j not in unused and j != label and j != id]
     else:
@@ -127,9 +127,8 @@ class PickedRows(FileRows):
 
 def pick_columns(rows: Rows, file: File) -> Rows:
     """The columns that `file` asks for, from a matrix without a header."""
-    if (file.columns, file.id) == (None, None) and (
-        file.label is None or (file.label_optional and not is_position(file.label))
-    ):
+    extras = ((file.label, file.label_optional), (file.id, file.id_optional))
+    if file.columns is None and all(c is None or (optional and not is_position(c)) for c, optional in extras):
         return rows
     if len(rows.shape) != 2:
         raise InputError(f"{rows.name} has no columns to choose from: its shape is {rows.shape}")

@@ -13,13 +13,13 @@ from parsolve.data.source import FileRows, reading, require_file, require_memory
 from parsolve.data.text import Text
 from parsolve.errors import InputError
 
+_HDF5 = b"\x89HDF\r\n\x1a\n"
 _SIGNATURES = {
     b"\x93NUMPY": "npy",
     b"PK\x03\x04": "npz",
     b"PK\x05\x06": "npz",
     b"PAR1\x15": "parquet",
-    b"\x89HDF\r\n": "hdf5",
-    b"MATLAB 7.3 MAT-file": "hdf5",
+    _HDF5: "hdf5",
     b"MATLAB 5.0 MAT-file": "matlab",
 }
 _ENDINGS = {
@@ -53,8 +53,10 @@ def identify(file: File) -> tuple[str, File, str | None]:
     path, member = split_path(file.path)
     require_file(path)
     with open(path, "rb") as stream:
-        start = stream.read(32)
+        start = stream.read(520)
     kind = next((kind for signature, kind in _SIGNATURES.items() if start.startswith(signature)), None)
+    if kind is None and start[512:] == _HDF5:  # after a text header, as MATLAB 7.3 writes one
+        kind = "hdf5"
     kind = kind or _ENDINGS.get(os.path.splitext(path)[1].lower()) or _text_format(path)
     file = replace(file, path=path)
     if member is not None and kind not in ("npz", "hdf5", "matlab"):

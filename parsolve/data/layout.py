@@ -247,11 +247,12 @@ class _Top:
         return short and indexed and bool(self.numeric) and all(map(_is_word, row.cells))
 
     def _is_numbering(self, row: Record) -> bool:
-        """Whether `row` is the header 0, 1, 2, ... that pandas writes for columns without names."""
-        cells = _trimmed(row.cells)
-        numbers = [cell for cell in cells if is_number(cell)]
-        below = [other.cells for other in self.rows if other.line > row.line]
-        if not (below and numbers and _counts_up(numbers, "0")):
+        """Whether `row` is the header 0, 1, 2, ... that pandas writes for unnamed columns, or of years."""
+        cells, below = _trimmed(row.cells), [other.cells for other in self.rows if other.line > row.line]
+        if not below or not (numbers := list(filter(is_number, cells))):
+            return False
+        years = len(numbers) > 1 and bool(re.fullmatch(r"(19|20)\d\d", numbers[0]))
+        if not _counts_up(numbers, numbers[0] if years else "0"):
             return False
         if cells[0] == "":
             return len(numbers) > 1 or _counts_up([other[0] for other in below], "0")
@@ -262,8 +263,10 @@ class _Top:
             return False
         floats = all(spellings == {False} for spellings in whole)
         where = f"{self.name}: line {row.line} ({', '.join(numbers[:3])}{', ...' * (len(numbers) > 3)})"
-        if len(numbers) > 20 or (floats and len(numbers) > 1 and len(numbers) * len(below) >= 6):
-            warnings.warn(f"{where} is taken as column names; if it is data, write 0.0 for 0", stacklevel=2)
+        if years or len(numbers) > 20 or (floats and len(numbers) > 1 and len(numbers) * len(below) >= 6):
+            warnings.warn(
+                f"{where} is taken as column names; if it is data, write {numbers[0]}.0", stacklevel=2
+            )
             return True
         doubt = "may be data, or the column names that pandas writes; write 0.0 for 0, or name the columns"
         if len(numbers) > 2:

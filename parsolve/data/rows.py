@@ -30,6 +30,7 @@ class File:
     id: str | None = None
     label_optional: bool = False
     """Whether the table may lack its label column, as a test set does."""
+    id_optional: bool = False
 
 
 @dataclass(frozen=True)

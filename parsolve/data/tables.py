@@ -27,7 +27,7 @@ class Table:
     def __init__(self, text: Text, file: File, name: str, vector: bool = False) -> None:
         head = text.read(_HEAD)
         for _ in range(20):  # long comments, or rows so long that there are too few to judge by
-            if len(head) < 2**24 and len(re.findall(r"^[^#%\n]", head, re.MULTILINE)) < 8:
+            if len(head) < 2**22 and sum(line[:1] not in "#%" for line in head.split("\n")) < 8:
                 head += text.read(_HEAD)
         lines = head.split("\n")
         layout = find_layout(lines, file, name, vector)

@@ -85,10 +85,11 @@ def _as_windows_1252(stray: Any) -> str:
 
 
 _TYPOGRAPHY = str.maketrans("−－．，\xa0\u202f\u2009’dD", "--.,   'ee") | {ord("∞"): "inf"}
+_PLAIN = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?")
 _NUMBER = {
     mark: re.compile(
-        rf"[-+]?(?:(?:(?:\d+|[1-9]\d{{0,2}}([{other} '])\d{{3}}(?:\1\d{{3}})*)(?:[{mark}]\d{repeat})?|[{mark}]\d+)"
-        r"(?:e[-+]?\d+)?|inf|infinity)",
+        rf"[-+]?(?:(?:(?:\d+|[1-9]\d{{0,2}}([{other} '])\d{{3}}(?:\1\d{{3}})*)"  # digits, perhaps grouped
+        rf"(?:[{mark}]\d{repeat})?|[{mark}]\d+)(?:e[-+]?\d+)?|inf|infinity)",
         re.IGNORECASE,
     )
     for mark, other, repeat in (".,*", ",.+")
@@ -102,7 +103,7 @@ def to_number(cell: str, mark: str) -> float | None:
 
 
 def is_number(cell: str) -> bool:
-    return to_number(cell, ".") is not None or to_number(cell, ",") is not None
+    return bool(_PLAIN.fullmatch(cell)) or any(to_number(cell, mark) is not None for mark in ".,")
 
 
 def decimal_mark(cells: Iterable[str], delimiter: str, name: str) -> str | None:

@@ -6,6 +6,7 @@ import io
 import os
 import pickle
 import zipfile
+from unittest import mock
 
 import numpy as np
 import pyarrow as pa
@@ -18,9 +19,10 @@ import support
 from parsolve import InputError
 from parsolve.backends import open_team
 from parsolve.backends.fields import Sum
-from parsolve.data import File
+from parsolve.data import File, tables
 from parsolve.data.blocks import dense
 from parsolve.data.rows import as_rows
+from parsolve.data.source import FileRows
 
 h5py = pytest.importorskip("h5py")
 
@@ -74,7 +76,7 @@ PARSED = {
         f"packed-{kind}.npz": lambda path, kind=kind: sp.save_npz(path, sp.csr_array(X).asformat(kind))
         for kind in ("csr", "csc", "coo", "dia", "bsr")
     },
-    "old.mat": lambda path: scipy.io.savemat(path, {"A": X, "note": "text"}, do_compression=True),
+    "old.mat": lambda path: scipy.io.savemat(path, {"note": "text", "A": X}, do_compression=True),
     "four.mat": lambda path: scipy.io.savemat(path, {"A": X}, format="4"),
     "sparse.mat": lambda path: scipy.io.savemat(path, {"A": sp.csc_array(X)}),
     "sparse-new.mat": lambda path: save_matlab_73(path, sp.csc_array(X)),
@@ -119,6 +121,40 @@ def test_every_format_on_every_backend(tmp_path, on_backend):
         save(tmp_path / name)
     sums = on_backend(sums_of_files, [str(tmp_path / name) for name in FORMATS])
     assert np.array_equal(sums, [np.arange(23) @ X] * len(FORMATS))
+
+
+def readings_of_this_rank(paths, backend):
+    with (
+        mock.patch.object(tables, "read_table", side_effect=tables.read_table) as parse,
+        mock.patch.object(FileRows, "read", autospec=True, side_effect=FileRows.read) as read,
+    ):
+        sums_of_files(paths, backend=backend)
+    return parse.call_count, [call.args[1:] for call in read.call_args_list]
+
+
+def test_text_is_parsed_once_and_a_rank_reads_only_its_rows(tmp_path):
+    paths = [tmp_path / name for name in ("plain.csv", "plain.npy", "plain.h5", "plain.parquet")]
+    for path in paths:
+        FORMATS[path.name](path)
+    found = support.on_ranks(2, readings_of_this_rank, paths, folder=tmp_path)
+    assert found == [(1, [(0, 11)] * 3), (0, [(11, 23)] * 3)]
+
+
+def test_rows_are_sent_to_workers_that_cannot_see_the_file(tmp_path, client):
+    def blind(on):
+        from parsolve.data import source
+
+        source.seeing = getattr(source, "seeing", source._stamp)
+        source._stamp = (lambda path: None) if on else source.seeing
+
+    np.save(tmp_path / "a.npy", X)
+    client.run(blind, True)
+    try:
+        with open_team(client, None) as team:
+            shards = team.shard(lambda start, block: block, team.rows(tmp_path / "a.npy", "A"))
+            assert np.array_equal(shards.fetch(np.arange(23)), X)
+    finally:
+        client.run(blind, False)
 
 
 def test_a_lazy_source_is_small_and_knows_its_file(tmp_path):

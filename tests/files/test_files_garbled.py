@@ -25,6 +25,7 @@ from parsolve.data.models import is_model, read_model
 TEXTS = {"free.mps": MPS, "fixed.mps": FIXED, "model.lp": LP, "labelled.csv": LABELLED}
 SAVERS = FORMATS | {name: lambda path, text=text: path.write_text(text) for name, text in TEXTS.items()}
 SAVERS["plain.mat"] = lambda path: scipy.io.savemat(path, {"A": X})
+SAVERS["struct.mat"] = lambda path: scipy.io.savemat(path, {"S": {"note": "text", "inner": {"A": X[:2]}}})
 CHECKSUMMED = (".npz", ".gz")
 
 

@@ -132,6 +132,7 @@ def test_a_bad_or_doubtful_table_is_refused_with_its_cause(read, content, cause)
         ("Place,Place,Other\n" + CLEAN, "line 1 .* skipped", POINTS),
         (LABELLED, "'name', 'kind' holds text", POINTS),
         ("0,1\n1.0,2.5\n3.0,4.5\n5.0,6.5\n", "taken as column names", [[1, 2.5], [3, 4.5], [5, 6.5]]),
+        ("2019,2020\n5,7\n", "taken as column names", [[5, 7]]),
         ("0,1\n1,0\n", "taken as data", [[0, 1], [1, 0]]),
         ("id,x\n1,2.5\n", "--id id", [[1, 2.5]]),
     ],
@@ -214,7 +215,8 @@ def test_awkward_labels(read):
 def test_columns_are_chosen_by_name_or_position(read):
     assert read(LABELLED, columns=("Z", "x")).array.tolist() == [[z, x] for x, _, z in POINTS]
     assert read(LABELLED[16:], id="0", label="-1").array.tolist() == POINTS
-    assert read(CLEAN, label="kind", label_optional=True).labels is None
+    bare = read(CLEAN, label="kind", id="name", label_optional=True, id_optional=True)
+    assert (bare.labels, bare.ids) == (None, None)
     with pytest.raises(InputError, match="no column 'kind'; its columns are 'x', 'y', 'z'"):
         read(CLEAN, label="kind")
     with pytest.raises(InputError, match="2 columns called 'x'"):
