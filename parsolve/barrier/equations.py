@@ -1,0 +1,58 @@
+"""The rows whose two sides are equal. They are few enough for every rank to hold them."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg as la
+
+from parsolve.barrier.parts import ROUNDING
+from parsolve.barrier.program import Program
+
+
+class Equations:
+    """E·x = targets, for a largest independent set of the equations, which are the program's `rows`."""
+
+    def __init__(self, program: Program) -> None:
+        self._program, self._loose = program, program.box[0] < program.box[1]
+        _, self._all, self._all_targets, *_ = program.linearize(np.zeros(program.n), program.equations)
+        self._kept = _independent_rows(self._all[:, self._loose])
+        self.rows, self.E, self.targets = (
+            a[self._kept] for a in (program.equations, self._all, self._all_targets)
+        )
+
+    def hold_at(self, x: np.ndarray) -> bool:
+        return bool((np.abs(self.E @ x - self.targets) <= ROUNDING * (np.abs(self.E) @ np.abs(x))).all())
+
+    def nearest(self, x: np.ndarray) -> np.ndarray:
+        """The solution that is nearest to x."""
+        x = x.copy()
+        x[self._loose] += _least_squares(self.E[:, self._loose], self.targets - self.E @ x)
+        return x
+
+    def contradiction(self, solution: np.ndarray) -> np.ndarray | None:
+        """Row weights that cancel the left-out equation which `solution` misses most, if there is one."""
+        misses = self._all @ solution - self._all_targets
+        misses[self._kept] = 0
+        if not misses.any():
+            return None
+        sizes = np.abs(self._all) @ np.abs(solution) + np.abs(self._all_targets)
+        worst = np.argmax(np.abs(misses) / np.where(sizes > 0, sizes, 1))
+        weights = _least_squares(self.E[:, self._loose].T, self._all[worst, self._loose])
+        y = np.zeros(self._program.m)
+        y[self.rows], y[self._program.equations[worst]] = -weights, 1
+        return y * np.sign(misses[worst])
+
+
+def _least_squares(A: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return la.lstsq(A, b, lapack_driver="gelsy")[0] if A.size else np.zeros(A.shape[1])
+
+
+def _independent_rows(E: np.ndarray) -> np.ndarray:
+    if not E.any():
+        return np.empty(0, dtype=np.intp)
+    for axis in (1, 0, 1):
+        sizes = np.abs(E).max(axis=axis, keepdims=True)
+        E = E / np.where(sizes > 0, sizes, 1)
+    R, order = la.qr(E.T, mode="r", pivoting=True)
+    pivots = np.abs(np.diag(R))
+    return np.sort(order[: np.count_nonzero(pivots > 1e-11 * pivots[0])])

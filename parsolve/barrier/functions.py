@@ -1,0 +1,114 @@
+"""The caller's smooth functions, with their values checked and missing Hessians filled in."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from parsolve.backends import Team
+from parsolve.data.blocks import dense
+from parsolve.data.rows import Block
+from parsolve.errors import InputError
+from parsolve.feasibility.opening import OpenSmooth
+
+
+@dataclass(frozen=True)
+class LinearCost:
+    c: np.ndarray
+
+    def value(self, x: np.ndarray) -> float:
+        return float(self.c @ x)
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        return self.c
+
+    def hessian(self, x: np.ndarray) -> float:
+        return 0.0
+
+
+@dataclass(frozen=True)
+class SmoothCost:
+    """Every rank calls the functions, and an error on one is raised on all."""
+
+    team: Team
+    fun: Callable[..., Any]
+    jac: Callable[..., Any]
+    hess: Callable[..., Any] | None
+    box: np.ndarray
+
+    def value(self, x: np.ndarray) -> float:
+        with self.team.together():
+            return float(_numbers(self.fun(x.copy()), 1, "cost", "one real number")[0])
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        with self.team.together():
+            return self._gradient(x)
+
+    def hessian(self, x: np.ndarray) -> np.ndarray:
+        with self.team.together():
+            if self.hess is None:
+                return differenced(self._gradient, x, self.box)
+            return square(self.hess(x.copy()), len(x), "hess")
+
+    def _gradient(self, x: np.ndarray) -> np.ndarray:
+        return _numbers(self.jac(x.copy()), len(x), "jac", f"the gradient, {len(x)} real numbers")
+
+
+Cost = LinearCost | SmoothCost
+
+
+def _numbers(found: Any, size: int, name: str, wanted: str) -> np.ndarray:
+    found = np.asarray(found.toarray() if hasattr(found, "toarray") else found)
+    if found.size != size or found.dtype.kind not in "iuf":
+        raise InputError(f"{name} must return {wanted}, not {found.dtype} of shape {found.shape}")
+    return found.astype(np.float64).ravel()
+
+
+def square(found: Any, size: int, name: str) -> np.ndarray:
+    """A Hessian that came as an array, a sparse matrix or an operator, as a new array."""
+    found = found @ np.eye(size) if hasattr(found, "matvec") else found
+    return _numbers(found, size * size, name, f"a real matrix of shape {(size, size)}").reshape(size, size)
+
+
+def differenced(gradient: Callable[[np.ndarray], np.ndarray], x: np.ndarray, box: np.ndarray) -> np.ndarray:
+    """A Hessian by one-sided differences of `gradient`, which is called inside the bounds `box` only."""
+    below, above = x - box[0], box[1] - x
+    # Near a bound a function such as x·ln x bends on the scale of the distance to it.
+    size = np.maximum(1, np.abs(x))
+    steps = np.clip(1e-3 * np.minimum(below, above), 1e-13 * size, 1e-7 * size)
+    steps = np.where(above >= below, np.minimum(steps, above), -np.minimum(steps, below))
+    here, hessian = gradient(x), np.zeros((len(x), len(x)))
+    for j in np.flatnonzero(steps):
+        moved = x.copy()
+        moved[j] += steps[j]
+        hessian[j] = (gradient(moved) - here) / (moved[j] - x[j])
+    return (hessian + hessian.T) / 2
+
+
+def squared_balls(block: OpenSmooth) -> OpenSmooth:
+    """Balls as (‖x − center‖² − radius²)/(2·radius) ≤ 0; any other block as it is.
+
+    The distance has a kink at the centre, which is where a barrier leads. This form is smooth, and has the
+    same gradient on the sphere, and so the same multipliers.
+    """
+    return replace(block, g=_ball_value, jac=_ball_gradient, hess=_ball_hessian) if block.exact else block
+
+
+def _divisors(radii: np.ndarray) -> np.ndarray:
+    return np.where(radii > 0, radii, 1).astype(np.float64)
+
+
+def _ball_value(x: np.ndarray, centers: Block, radii: np.ndarray) -> np.ndarray:
+    offsets = x - dense(centers)
+    return (np.einsum("ij,ij->i", offsets, offsets) - dense(radii) ** 2) / (2 * _divisors(radii))
+
+
+def _ball_gradient(x: np.ndarray, centers: Block, radii: np.ndarray) -> np.ndarray:
+    return (x - dense(centers)) / _divisors(radii)[:, None]
+
+
+def _ball_hessian(x: np.ndarray, v: np.ndarray, centers: Block, radii: np.ndarray) -> np.ndarray:
+    return (v / _divisors(radii)).sum() * np.eye(len(x))

@@ -1,0 +1,56 @@
+"""Newton systems with equations: H·d + Eᵀ·ν = f and E·d = g."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg as la
+
+
+class Saddle:
+    """A factorization that tolerates a singular or indefinite H, and dependent rows in E.
+
+    H is scaled to a unit diagonal and E to unit rows. Adding EᵀE to H then changes no solution, and makes it
+    definite wherever the system has only one.
+    """
+
+    def __init__(self, H: np.ndarray, E: np.ndarray, damping: float = 1e-13) -> None:
+        self._columns = _inverse(np.sqrt(np.abs(np.diag(H))))
+        E = E * self._columns
+        self._rows = _inverse(np.linalg.norm(E, axis=1))
+        self._H, self._E = H * self._columns * self._columns[:, None], E * self._rows[:, None]
+        self._L = _cholesky(self._H + self._E.T @ self._E if len(E) else self._H)
+        V = la.solve_triangular(self._L, self._E.T, lower=True, check_finite=False)
+        Q, self._R = la.qr(np.vstack((V, damping * np.eye(len(E)))), mode="economic", check_finite=False)
+        self._Q = Q[: len(H)]
+
+    def solve(self, f: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        f, g = f * self._columns, g * self._rows
+        d, nu = self._solve(f, g)
+        for _ in range(3 if len(g) else 0):  # Eᵀν cancels most of f, and takes the digits of d with it
+            more, more_nu = self._solve(f - nu @ self._E - self._H @ d, g - self._E @ d)
+            d, nu = d + more, nu + more_nu
+        return d * self._columns, nu * self._rows
+
+    def _solve(self, f: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        w = la.solve_triangular(self._L, f + g @ self._E, lower=True, check_finite=False)
+        u = w @ self._Q - la.solve_triangular(self._R, g, trans="T", check_finite=False)
+        nu = la.solve_triangular(self._R, u, check_finite=False)
+        return la.solve_triangular(self._L, w - self._Q @ u, lower=True, trans="T", check_finite=False), nu
+
+
+def _inverse(sizes: np.ndarray) -> np.ndarray:
+    return 1 / np.where(sizes > 0, sizes, 1)
+
+
+def _cholesky(M: np.ndarray) -> np.ndarray:
+    """The lower factor of M + δI, for the least δ among 1e-14, 1e-13, … that has one."""
+    if not np.isfinite(M).all():
+        raise FloatingPointError
+    delta = 1e-14
+    while True:
+        shifted = np.array(M.T, order="F")
+        shifted[np.diag_indices(len(M))] += delta
+        try:
+            return la.cholesky(shifted, lower=True, overwrite_a=True, check_finite=False)
+        except la.LinAlgError:
+            delta *= 10

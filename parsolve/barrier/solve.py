@@ -1,0 +1,147 @@
+"""The front door: `minimize` and its result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Unpack
+
+import numpy as np
+
+from parsolve.backends import Team
+from parsolve.barrier.functions import Cost, LinearCost, SmoothCost
+from parsolve.barrier.hall import VERSIONS, Hall
+from parsolve.barrier.path import PathFollowing
+from parsolve.barrier.program import Program
+from parsolve.data.blocks import box, vector
+from parsolve.data.rows import Rows
+from parsolve.errors import InputError, one_of, positive
+from parsolve.feasibility.opening import OpenLinear, OpenSmooth, count_unknowns, open_constraints
+from parsolve.run import Method, Options, Result, Run, Status
+
+MOST_UNKNOWNS = 5000
+METHODS = ("auto", *VERSIONS)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Minimum(Result):
+    """The result of `minimize`. docs/minimize.md defines the evidence."""
+
+    x: np.ndarray
+    fun: float
+    max_violation: float
+    """The largest amount by which x breaks a constraint, in the caller's units. It meets the bounds."""
+    gap: float = np.inf
+    """How far `fun` can be from the minimum, according to the multipliers; infinite without them."""
+    dual_residual: float = np.inf
+    multipliers: np.ndarray | None = None
+    """One per row, through all constraints in order: positive at an upper side, negative at a lower."""
+    bound_multipliers: np.ndarray | None = None
+    certificate: np.ndarray | None = None
+    """If infeasible: weights of the rows, signed like the multipliers, that add up to a contradiction."""
+    ray: np.ndarray | None = None
+    """If unbounded: a direction from x in which the cost falls and all constraints hold for ever."""
+
+
+def minimize(
+    cost: Any,
+    constraints: Any,
+    x0: Any = None,
+    bounds: Any = None,
+    *,
+    jac: Callable[..., Any] | None = None,
+    hess: Callable[..., Any] | None = None,
+    method: str = "auto",
+    tol: float = 1e-8,
+    **options: Unpack[Options],
+) -> Minimum:
+    """Minimize a convex cost of up to 5,000 unknowns under any number of constraints.
+
+    `cost` is a vector c, for c·x, or a function of x with the gradient `jac` and optionally the Hessian
+    `hess`. `constraints` and `bounds` are those of `feasible_point`. `x0` need not be feasible. `tol` bounds
+    the relative violation, dual residual and gap. See docs/minimize.md.
+    """
+    with Run(**options) as run:
+        team = run.team
+        with team.together():
+            one_of(method, "method", METHODS)
+            tol = positive(tol, "tol")
+            _check_functions(cost, jac, hess)
+        blocks = open_constraints(team, [] if constraints is None else constraints)
+        with team.together():
+            n = _count_unknowns(blocks, None if callable(cost) else cost, x0)
+            limits = np.array(box(bounds, n))
+            start = _inside(vector(0 if x0 is None else x0, "x0", n), *limits)
+            c = None if callable(cost) else vector(cost, "cost", n)
+        objective = LinearCost(c) if c is not None else _smooth_cost(team, cost, jac, hess, limits, start)
+        program = Program(run, objective, blocks, limits, start)
+        solver: Method[Any] = (
+            PathFollowing(program, start, x0 is None, tol)
+            if method == "auto"
+            else Hall(program, start, method, tol)
+        )
+        settings = {
+            "solver": "minimize",
+            "method": method,
+            "tol": tol,
+            "cost": c,
+            "x0": start,
+            "bounds": limits,
+        }
+        state = run.iterate(solver, settings, lambda: program.probe(start))
+
+        if state.best:
+            return Minimum(**run.outcome(state), **state.best)
+        x = state.x
+        return Minimum(
+            **run.outcome(state),
+            x=x,
+            fun=objective.value(x),
+            max_violation=float(program.audit(x, np.zeros(program.m)).violation),
+            certificate=state.certificate,
+            ray=state.ray if state.status == Status.UNBOUNDED else None,
+        )
+
+
+def _check_functions(cost: Any, jac: Any, hess: Any) -> None:
+    if not callable(cost) and (jac is not None or hess is not None):
+        raise InputError("jac and hess are for a cost that is a function; a vector needs neither")
+    if callable(cost) and not callable(jac):
+        raise InputError(
+            f"a cost that is a function needs jac, a function that gives its gradient, not {jac!r}"
+        )
+    if hess is not None and not callable(hess):
+        raise InputError(f"hess must be a function or None, not {hess!r}")
+
+
+def _count_unknowns(blocks: list[OpenLinear | OpenSmooth], c: Any, x0: Any) -> int:
+    for block in blocks:
+        if isinstance(block, OpenLinear) and not isinstance(block.A, Rows):
+            raise InputError(f"minimize needs the entries of {block.name}; give a matrix, not an operator")
+        if isinstance(block, OpenSmooth) and block.exact and not block.data:
+            raise InputError(
+                f"minimize needs smooth constraints, which {block.name} does not give; use Convex"
+            )
+    if (n := count_unknowns(blocks, cost=c, x0=x0)) > MOST_UNKNOWNS:
+        raise InputError(
+            f"minimize takes at most {MOST_UNKNOWNS} unknowns, not {n}: every step factors a dense matrix of "
+            "that order. Use a sparse solver, or feasible_point with the cost as one more row"
+        )
+    return n
+
+
+def _inside(x: np.ndarray, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
+    """x, moved off the bounds that it touches or breaks."""
+    clipped = np.clip(x, lo, hi)
+    margin = np.minimum(1e-2 * np.maximum(1, np.abs(clipped)), (hi - lo) / 4)
+    clear = (x > lo + 1e-8 * margin) & (x < hi - 1e-8 * margin)
+    return np.where(clear, x, np.clip(x, lo + margin, hi - margin))
+
+
+def _smooth_cost(team: Team, fun: Any, jac: Any, hess: Any, limits: np.ndarray, start: np.ndarray) -> Cost:
+    cost = SmoothCost(team, fun, jac, hess, limits)
+    if not np.isfinite(np.append(cost.gradient(start), cost.value(start))).all():
+        raise InputError(
+            "the cost or its gradient is not finite at the start; give an x0 at which it is defined"
+        )
+    return cost
