@@ -46,5 +46,10 @@ def open_jobqueue(protocol: str, interface: str | None, kind: str, jobs: int, **
         worker_extra_args=["--no-dashboard", "--dashboard-address", NO_DASHBOARD["dashboard_address"]],
         **options,
     )
-    cluster.scale(jobs=jobs)
+
+    async def submit() -> None:
+        cluster.scale(jobs=jobs)
+        await cluster  # which raises what the batch system said to a job that it refused
+
+    cluster.sync(submit)
     return cluster

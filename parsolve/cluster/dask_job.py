@@ -86,7 +86,11 @@ def drive(
     def stopping() -> bool:
         return bool(signals) or (folder / "stop").exists()
 
-    with _open_cluster(folder, interface, tls) as cluster:
+    try:
+        cluster = _open_cluster(folder, interface, tls)
+    except (OSError, RuntimeError, ValueError) as error:
+        sys.exit(f"parsolve: error: could not start the Dask cluster: {error}")
+    with cluster:
         deadline = time.monotonic() + wait
         _wait_for(
             lambda: len(cluster.scheduler.workers) >= workers or stopping() or time.monotonic() > deadline

@@ -14,18 +14,27 @@ class Progress(SimpleNamespace):
     seconds: float
 
 
+class _Log:
+    """Standard error, with a line for each update instead of carriage returns."""
+
+    def write(self, text: str) -> None:
+        if line := text.strip():
+            print(line, file=sys.stderr, flush=True)
+
+
 class ProgressLine:
     """A live line on a terminal; a line every few seconds in a log."""
 
     def __init__(self, iteration: int) -> None:
         from tqdm import tqdm
 
+        live = sys.stderr.isatty()
         self._bar = tqdm(
             initial=iteration,
-            file=sys.stderr,
-            mininterval=0.1 if sys.stderr.isatty() else 5.0,
+            file=sys.stderr if live else _Log(),
+            mininterval=0.1 if live else 5.0,
             miniters=1,
-            bar_format="iteration {n} [{elapsed}]{postfix}" + ("" if sys.stderr.isatty() else "\n"),
+            bar_format="iteration {n} [{elapsed}]{postfix}",
         )
 
     def show(self, figures: Mapping[str, Any]) -> None:

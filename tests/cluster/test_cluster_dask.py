@@ -2,6 +2,7 @@
 
 import os
 import signal
+import sys
 import tracemalloc
 from contextlib import ExitStack
 
@@ -16,6 +17,9 @@ from distributed import Status
 import parsolve as ps
 from parsolve.backends import Sum, dask_host, open_team
 from parsolve.backends.dask_cluster import start_client
+
+HERE = os.path.dirname(__file__)
+WORKER = [sys.executable, "-m", "parsolve.backends.dask_worker"]
 
 
 @pytest.fixture
@@ -48,10 +52,22 @@ def test_killed_workers_change_the_answer_by_rounding_and_the_last_ends_the_solv
     kills = signals_at({5: [(pids[1], signal.SIGKILL)], 9: [(pids[0], signal.SIGKILL)]})
     assert_right(solve(tmp_path / "a.npy", steps=20, callback=kills, backend=client), steps=20)
 
+    # The last one goes too, and a replacement joins a little later.
+    def replace(progress):
+        if progress.iteration == 5:
+            os.kill(pids[2], signal.SIGKILL)
+            late.append(
+                support.start([*WORKER, client.scheduler.address, tmp_path], env={"PYTHONPATH": HERE})
+            )
+
+    late = []
+    assert_right(solve(steps=20, callback=replace, backend=client), steps=20)
+
     monkeypatch.setenv("PARSOLVE_DASK_TIMEOUT", "2")
     options = {"steps": 20, "checkpoint": tmp_path / "ck", "checkpoint_every": 0}
     with pytest.raises(ps.BackendError, match="no workers for 2 s"):
-        solve(callback=signals_at({5: [(pids[2], signal.SIGKILL)]}), backend=client, **options)
+        solve(callback=signals_at({5: [(late[0].pid, signal.SIGKILL)]}), backend=client, **options)
+    support.finish(late[0])
     assert_right(solve(**options), steps=20)
 
 

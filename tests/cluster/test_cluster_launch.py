@@ -168,6 +168,15 @@ def test_dask_jobqueue_accepts_the_options_that_a_script_gives_it(scheduler, scr
     assert "-q long" in job and "ct" in job and "--nworkers 2" in job
 
 
+def test_a_dask_job_whose_workers_are_refused_ends_at_once(script, stand_in, tmp_path):
+    pytest.importorskip("dask_jobqueue")
+    stand_in("sbatch", "echo no such account >&2; exit 1")
+    text = script("slurm-jobqueue", "program", interface="lo", tls="false")
+    done = support.finish(start_job(text, tmp_path), 60)
+    assert done.returncode == 1 and "no such account" in done.stderr.partition("could not start")[2]
+    assert not list(tmp_path.glob(".parsolve*"))
+
+
 def test_the_laptop_profile_runs_at_once():
     support.mpirun(2)
     done = support.parsolve("launch", "laptop", "--submit", "--", "parsolve", "doctor", "--json")

@@ -114,4 +114,5 @@ def test_the_command_exits_with_75_and_resumes_by_itself(endless, cli, tmp_path)
 
 
 def test_without_a_checkpoint_the_time_limit_is_just_no_verdict(endless, cli):
-    assert cli(*endless, "--time-limit", 0)[0] == 3
+    code, _, log = cli(*endless, "--time-limit", 0, "--progress")
+    assert code == 3 and log.startswith("iteration 0") and "\r" not in log
