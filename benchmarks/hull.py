@@ -42,8 +42,8 @@ def linprog(case, n):
 
 
 def memory(path, method):
-    queries = np.random.default_rng(0).standard_normal((50, 100)) / 20
-    ps.Hull(ball("a", 500)[0], backend="mpi").contains(queries, method, max_iter=5)
+    queries = np.random.default_rng(0).standard_normal((2000 if method == "auto" else 50, 100)) / 20
+    ps.Hull(ball("a", 500)[0], backend="mpi").contains(queries[:50], method, max_iter=5)
     before = peak_bytes()
     seconds, _ = timed(lambda: ps.Hull(path, backend="mpi").contains(queries, method, max_iter=5))
     return {"seconds": seconds, "bytes": peak_bytes() - before}
@@ -73,7 +73,7 @@ def main():
     small, large = race({str(n): Contestant(ours, {"case": "d", "n": n}) for n in (10**5, 10**6)}).values()
     report("ten times the points, times the time", large["seconds"] / small["seconds"], at_most=12)
 
-    print("50 queries on a .npy file of 500,000 x 100, two ranks")
+    print("A .npy file of 500,000 x 100 on two ranks: auto with 2,000 queries, greedy with 50")
     DATA.mkdir(exist_ok=True)
     np.save(path := DATA / "ball.npy", ball("a", 500_000)[0])
     contestants = {

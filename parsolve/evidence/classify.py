@@ -57,7 +57,7 @@ def check(inputs: dict[str, Any], fields: dict[str, Any]) -> Iterator[Finding]:
         tilt = np.minimum(upper[c], noise * (radii / np.maximum(upper[c], 1e-300)))
         lower[c] = np.maximum(0, gaps + tilt + noise)
     yield Finding(convex, "each class's weights are nonnegative and sum to 1")
-    bounded = (abs(fields["distance_upper"].T - upper) <= noise) & (fields["distance_lower"].T <= lower)
+    bounded = (abs(fields["distance_upper"].T - upper) <= noise) & (lower >= fields["distance_lower"].T)
     yield every(decided, bounded.all(axis=0), "queries' distance bounds follow from their weights")
 
     allowed, factor = inputs["tol"] * radii + 2 * noise, 2 if inputs["method"] == "witness" else 1

@@ -126,7 +126,7 @@ def shifted(points: Rows, origin: np.ndarray) -> Iterator[tuple[slice, Block]]:
         if not sp.issparse(block):
             yield rows, block - origin
             continue
-        step = max(1, _PRODUCTS_AT_ONCE // max(1, np.count_nonzero(origin)))
+        step = max(1, _PRODUCTS_AT_ONCE // max(1, len(origin.nonzero()[0])))
         for first in range(0, block.shape[0], step):
             piece = sp.csr_array(block[first : first + step])
             repeated = sp.csr_array(np.ones((piece.shape[0], 1))) @ sp.csr_array(origin[None])

@@ -33,7 +33,7 @@ class Classification(Outcome):
     """A column per class. The bounds of a class that lost early are far apart."""
     distance_upper: np.ndarray
     weights: sp.csr_array
-    """Those on each class's points are convex. Their point gives the upper bound, and its normal the lower."""
+    """Convex within each class. Their point gives the upper bound, and the normal there the lower."""
 
 
 @dataclass(kw_only=True)
@@ -45,12 +45,12 @@ class Standings(Supports):
 class Race(WorkingSet):
     """Item i pairs query `i // classes` with class `i % classes`. A class is dropped once it cannot win."""
 
-    state_type = Standings
+    state_type: Any = Standings
     keeps_normals = False
 
     def __init__(self, cloud: Cloud, queries: ArrayRows, classes: int, tol: float, goal: float) -> None:
         super().__init__(
-            cloud, lambda items: dense(queries.array[items // classes]), len(queries) * classes, tol, goal
+            cloud, lambda numbers: dense(queries.array[numbers]), len(queries) * classes, tol, goal
         )
         self.together = classes
         self.k = min(self.k, 24)  # most classes lose on a rough bound, and k grows for the others
@@ -89,7 +89,7 @@ def classify(
     tol: float | None = None,
     **options: Unpack[Options],
 ) -> Classification:
-    """For each query, the label whose points' hull is nearest. Among hulls that tie, the nearest point wins."""
+    """For each query, the label with the nearest hull. Among hulls that tie, the nearest point wins."""
     with Run(**options) as run:
         goal, tol = GOALS[one_of(method, "the distance", GOALS)], tolerance(tol)
         classes, codes = np.unique(labels, return_inverse=True)

@@ -24,7 +24,7 @@ class Extremes(WorkingSet):
         frame = cloud.frame
         # A vertex must stand out by more than the rounding of the coordinates themselves.
         rounding = 4 * EPS * np.linalg.norm(frame.magnitude * frame.stretch * (frame.high > frame.low))
-        tol = max(1e-12, rounding / frame.radius if frame.radius else 0.0)
+        tol = max(1e-12, float(rounding) / frame.radius if frame.radius else 0.0)
         super().__init__(cloud, self._points, cloud.size, tol, SEPARATE)
         self.distinct = self._first_of_twins(min(_TWINS * self.target, 1e-4) or 1.0)
         self.hidden, self.count = np.delete(np.arange(cloud.size), self.distinct), len(self.distinct)

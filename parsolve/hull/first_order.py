@@ -1,8 +1,8 @@
 """What the published methods share: the start, the stopping rules and the evidence (Filippozzi, 2023).
 
-A walk has an iterate y in the hull and r = y - p for its query p. With s_i = (v_i - p) @ r, a point is a pivot
-if s_i <= |r|^2 / 2, and a strict pivot if s_i <= 0. Without a strict pivot, r separates. Without any pivot, y
-is a witness: it is within twice the distance. Vectors are in units of `Frame.unit`.
+A walk has an iterate y in the hull and r = y - p for its query p. With s_i = (v_i - p) @ r, a point is a
+pivot if s_i <= |r|^2 / 2, and a strict pivot if s_i <= 0. Without a strict pivot, r separates. Without any
+pivot, y is a witness: it is within twice the distance. Vectors are in units of `Frame.unit`.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from parsolve.hull.cloud import Cloud
-from parsolve.hull.frame import lengths
+from parsolve.hull.frame import lengths, separate
 from parsolve.hull.results import INSIDE, OPEN, OUTSIDE, STALLED, Ledger, blank
 from parsolve.run import Method, Status
 
@@ -124,7 +124,7 @@ class FirstOrder(Method[Walks]):
             items = np.array([walk["item"] for walk in state.walks])[apart]
             sizes = lengths(slopes[apart])
             state.normal[items] = normals = slopes[apart] / -sizes[:, None]
-            found = frame.separate(queries[apart], normals, least[apart] / -sizes)
+            found = separate(frame.planes(queries[apart], normals), least[apart] / -sizes)
             state.offset[items], state.lower[items], proved = found
             if self.witness:
                 proved &= (least - levels > squares / 2)[apart]

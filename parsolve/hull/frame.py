@@ -31,21 +31,27 @@ class Frame:
         """A lower bound on R, each query's distance to its farthest point."""
         return np.maximum(queries - self.low, self.high - queries).max(axis=1)
 
-    def separate(
-        self, queries: np.ndarray, normals: np.ndarray, heights: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Offsets, lower bounds on the distances, and whether each hyperplane proves its query outside.
+    def planes(self, queries: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        """For each query and its unit normal, the four numbers that `separate` needs.
 
-        `heights` is the computed greatest `normal @ (v - centre)` for each unit normal. In any order, a sum
-        of t products is off by at most t * EPS / 2 times the sum of their sizes. The margins allow that once
-        for the sums here and once for those of whoever checks.
+        In any order, a sum of t products is off by at most t * EPS / 2 times the sum of their sizes. The
+        margins allow that once for the sums here and once for those of whoever checks.
         """
-        sizes, terms = np.abs(normals), np.count_nonzero(normals, axis=1) + 4
-        offsets = normals @ self.centre + heights + terms * (EPS * (sizes @ self.magnitude) + _TINY)
-        proved = offsets < np.vecdot(normals, queries) - terms * EPS * np.vecdot(sizes, np.abs(queries))
-        centred = queries - self.centre
+        sizes, centred = np.abs(normals), queries - self.centre
+        terms = np.count_nonzero(normals, axis=1) + 4
+        base = normals @ self.centre + terms * (EPS * (sizes @ self.magnitude) + _TINY)
+        limit = np.vecdot(normals, queries) - terms * EPS * np.vecdot(sizes, np.abs(queries))
         noise = terms * EPS * (np.vecdot(sizes, np.abs(centred)) + sizes @ (self.high - self.low))
-        return offsets, np.maximum(0.0, np.vecdot(normals, centred) - heights - noise), proved
+        return np.column_stack((np.vecdot(normals, centred), noise, base, limit))
+
+
+def separate(planes: np.ndarray, heights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Offsets, lower bounds on the distances, and whether each hyperplane proves its query outside.
+
+    `heights` has the computed greatest `normal @ (v - centre)`, and column 0 of `planes` the query's own.
+    """
+    levels, noise, bases, limits = planes.T
+    return bases + heights, np.maximum(0.0, levels - heights - noise), bases + heights < limits
 
 
 def power_of_two(values: np.ndarray | float) -> np.ndarray:
@@ -54,7 +60,9 @@ def power_of_two(values: np.ndarray | float) -> np.ndarray:
 
 
 def lengths(vectors: np.ndarray) -> np.ndarray:
-    """Euclidean norms along the last axis, also where the squares would overflow or underflow."""
-    units = power_of_two(np.abs(vectors).max(axis=-1, initial=0.0))
-    scaled = vectors / units[..., None]
-    return units * np.sqrt(np.vecdot(scaled, scaled))
+    """The rows' Euclidean norms, also where the squares would overflow or underflow."""
+    with np.errstate(over="ignore", under="ignore"):
+        found = np.sqrt(np.vecdot(vectors, vectors))
+    if (unsafe := (found < 1e-140) | (found > 1e140)).any():
+        found[unsafe] = np.hypot.reduce(vectors[unsafe], axis=1, initial=0.0)
+    return found

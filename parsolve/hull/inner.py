@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from parsolve.data.blocks import read_only, standard
 from parsolve.data.rows import Block
 from parsolve.hull.cloud import Cloud
-from parsolve.hull.frame import lengths
+from parsolve.hull.frame import Frame, lengths
 from parsolve.hull.wolfe import least_norm
 from parsolve.jit import kernel
 
@@ -22,75 +22,104 @@ _SHARED_ENTRIES = 2**25
 
 @dataclass
 class Problems:
-    """Query i may use the rows `table[places[i, :counts[i]]]`, and starts from `weights[i]`."""
+    """Problem i minimizes |scale * (y - queries[asked[i]])| over the hull of `table[rows[i]]`."""
 
-    table: Block
-    places: np.ndarray
-    counts: np.ndarray
-    weights: np.ndarray
-    queries: np.ndarray
+    frame: Frame
     scale: np.ndarray
+    queries: np.ndarray
+    asked: np.ndarray
+    rows: np.ndarray
+    """Padded with -1."""
+    weights: np.ndarray
+    """Where to start from."""
+    table: Block = None
 
     def __getstate__(self) -> dict[str, Any]:
-        """Only the rows in use travel to another process."""
-        used, places = np.unique(self.places, return_inverse=True)
-        return vars(self) | {"table": self.table[used], "places": places}
+        """Only the rows and queries in use travel to another process."""
+        used, asked = np.unique(self.rows[self.rows >= 0]), np.unique(self.asked)
+        return vars(self) | {
+            "table": self.table[used],
+            "rows": np.where(self.rows >= 0, np.searchsorted(used, self.rows), -1),
+            "queries": self.queries[asked],
+            "asked": np.searchsorted(asked, self.asked),
+        }
 
 
-def solve_all(
-    cloud: Cloud,
-    rows: np.ndarray,
-    weights: np.ndarray,
-    queries: np.ndarray,
-    scale: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Minimize |scale * (y - query)| over the hull of each query's `rows`, which are padded with -1.
+class Solutions(NamedTuple):
+    """An entry or row per problem. Whatever sweeps over the columns is here, where the work is shared."""
 
-    Overwrites `weights`. Returns them, the unit normals and the distances in the scaled columns, and the
-    distances in the caller's units.
-    """
-    team, counts = cloud.team, np.count_nonzero(rows >= 0, axis=1)
-    normals, scaled, distances = np.empty(queries.shape), np.empty(len(rows)), np.empty(len(rows))
+    weights: np.ndarray
+    slopes: np.ndarray
+    """Minus the unit normals, in the caller's units."""
+    planes: np.ndarray
+    """See `Frame.planes`."""
+    distances: np.ndarray
+    """In the scaled columns."""
+    gains: np.ndarray
+    """What a distance along the normal is multiplied by in the scaled columns."""
+    upper: np.ndarray
+    """The distances in the caller's units."""
+
+
+def solve_all(cloud: Cloud, problems: Problems) -> Solutions:
+    """Give the problems their points, a bounded number at a time, and share them among the team."""
+    team, counts, found = cloud.team, np.count_nonzero(problems.rows >= 0, axis=1), _room_for(problems)
     order = np.argsort(-counts, kind="stable")  # problems of one size need no padding
     entries = np.cumsum(counts[order]) * (1 + cloud.rows.entries // cloud.size)
     waves = entries // (_SHARED_ENTRIES if cloud.at_hand else _FETCHED_ENTRIES)
     for wave in np.split(order, np.flatnonzero(np.diff(waves)) + 1):
-        table, places = cloud.table(np.where(rows[wave] >= 0, rows[wave], rows[wave, :1]))
+        rows, asked, weights = problems.rows[wave], problems.asked[wave], problems.weights[wave]
+        table, rows[rows >= 0] = cloud.table(rows[rows >= 0])
         hands = min(team.size, len(wave), 1 + int(entries[-1]) // _CHUNK_ENTRIES)
-        shares = [wave[i::hands] for i in range(hands)]
+        shares = [slice(i, None, hands) for i in range(hands)]
         items = [
-            Problems(table, places[i::hands], counts[share], weights[share], queries[share], scale)
-            for i, share in enumerate(shares)
+            replace(problems, table=table, rows=rows[s], asked=asked[s], weights=weights[s]) for s in shares
         ]
         for share, answer in zip(shares, team.map(solve, items), strict=True):
-            weights[share], normals[share], scaled[share], distances[share] = answer
-    return weights, normals, scaled, distances
+            for whole, part in zip(found, answer, strict=True):
+                whole[wave[share]] = part
+    return found
 
 
-def solve(problems: Problems) -> tuple[np.ndarray, ...]:
-    """One thread's, rank's or worker's part of `solve_all`. The largest problems come first."""
-    weights, counts, d = problems.weights.copy(), problems.counts, problems.queries.shape[1]
-    normals, residuals = np.zeros((len(counts), d)), np.zeros((len(counts), d))
-    first = 0
+def solve(problems: Problems) -> Solutions:
+    """One thread's, rank's or worker's share of `solve_all`. The largest problems come first."""
+    counts, found, scale = np.count_nonzero(problems.rows >= 0, axis=1), _room_for(problems), problems.scale
+    queries, normals = problems.queries[problems.asked], found.slopes
+    residuals, first = np.zeros(queries.shape), 0
     while first < len(counts):
         k = int(counts[first])
-        some = slice(first, first := first + max(1, _CHUNK_ENTRIES // (k * d)))
-        vectors, columns = _vectors(problems, some, k)
-        mixes = np.ascontiguousarray(weights[some, :k])
-        normals[some, columns] = least_norm(vectors, counts[some], mixes)
-        weights[some, :k], residuals[some, columns] = mixes, (mixes[:, None] @ vectors)[:, 0]
-    return weights, normals, lengths(residuals), lengths(residuals / problems.scale)
+        some = slice(first, first := first + max(1, _CHUNK_ENTRIES // (k * len(scale))))
+        rows, weights = problems.rows[some, :k], problems.weights[some, :k].copy()
+        block = problems.table[np.where(rows >= 0, rows, rows[:, :1]).ravel()]
+        vectors, columns = _vectors(block, queries[some], scale)
+        normals[some, columns] = least_norm(vectors, counts[some], weights)
+        found.weights[some, :k], residuals[some, columns] = weights, (weights[:, None] @ vectors)[:, 0]
+    found.distances[:] = lengths(residuals)
+    found.upper[:] = lengths(np.divide(residuals, scale, out=residuals))
+    normals *= scale
+    found.gains[:] = lengths(normals)
+    found.gains[found.gains == 0] = 1.0
+    normals /= found.gains[:, None]
+    found.planes[:] = problems.frame.planes(queries, normals)
+    normals *= -1
+    return found
 
 
-def _vectors(problems: Problems, some: slice, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """`scale * (row - query)` for some problems, in the columns where any is not zero, and those columns."""
-    queries, block = problems.queries[some], problems.table[problems.places[some, :k].ravel()]
+def _room_for(problems: Problems) -> Solutions:
+    count, width = problems.rows.shape
+    return Solutions(
+        *(np.zeros((count, *more)) for more in ((width,), problems.scale.shape, (4,), (), (), ()))
+    )
+
+
+def _vectors(block: Block, queries: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`scale * (row - query)` for each query's rows, in the columns that are not all zero, and those."""
     if not sp.issparse(block):
-        return _differences(standard(block, "points"), queries, problems.scale)
+        return _differences(standard(block, "points"), queries, scale)
     stored = np.union1d(block.indices, np.flatnonzero(queries.any(axis=0)))
     parts = block.data.astype(np.float64), np.searchsorted(stored, block.indices), block.indptr
     block = read_only(sp.csr_array(parts, shape=(block.shape[0], len(stored))).toarray())
-    vectors, columns = _differences(block, queries.take(stored, axis=1), problems.scale[stored])
+    vectors, columns = _differences(block, queries.take(stored, axis=1), scale[stored])
     return vectors, stored[columns]
 
 

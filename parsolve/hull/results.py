@@ -16,8 +16,8 @@ OPEN, INSIDE, OUTSIDE, STALLED, DROPPED = range(5)
 """The values of `Ledger.verdicts`. A dropped item is a class that has lost."""
 
 STALLED_ADVICE = (
-    "A stalled query is within rounding of the hull's boundary, but not within tol: raise tol, or subtract a "
-    "common offset from the points and queries."
+    "Where a query stalled, rounding is coarser than tol: raise tol, or subtract a common offset from the "
+    "points and queries."
 )
 
 
@@ -42,7 +42,7 @@ class Ledger(State):
         return items
 
     def try_box(self, item: int, query: np.ndarray, frame: Frame, needed: float) -> None:
-        """Decide a stalled item by a side of the bounding box, if it is `needed` away. That takes no margin."""
+        """Decide a stalled item by a side of the box that is `needed` away. That takes no margin."""
         beyond = np.maximum(frame.low - query, query - frame.high)
         j = beyond.argmax()
         if self.verdicts[item] == STALLED and beyond[j] > 0 and beyond[j] >= needed:

@@ -109,9 +109,10 @@ class _Sieve:
         sizes = power_of_two(np.append(widths[self.columns], np.sum((self.scale * widths) ** 2)))
         sizes = np.maximum(sizes, 1e-300)
         self.factors = 1 / sizes
-        wide = np.column_stack((slopes[:, self.columns], bends)) * sizes
+        wide = np.column_stack((slopes.take(self.columns.view(np.int64), axis=1), bends))
+        wide *= sizes
         self.units = power_of_two(lengths(wide))
-        self.slopes = (wide / self.units[:, None]).astype(np.float32)
+        self.slopes = np.divide(wide, self.units[:, None], out=np.empty(wide.shape, np.float32))
         # Twice the bound on a sum of rounded products, by Cauchy-Schwarz; the slopes are shorter than 2.
         self.errors = np.full(len(slopes), 2 * (len(sizes) + 4) * float(np.finfo(np.float32).eps))
 

@@ -40,7 +40,7 @@ def _solve(a: np.ndarray, weights: np.ndarray, normal: np.ndarray, q: np.ndarray
             least, nearest = length, j
     active, x, z, y = np.empty(len(q), np.int64), np.empty(len(q)), np.empty(len(q)), np.empty(len(q))
     e, taken, size = np.zeros(d + 1), np.zeros(k, np.bool_), 0
-    e[d] = cleaned_at = rho
+    e[d], cleaned_at = rho, rho
     for j in range(k):
         if weights[j] > 0 and least > 0 and size <= d and _append(a, j, rho, q, r, z, e, size):
             active[size], x[size], taken[j] = j, weights[j], True
@@ -155,7 +155,8 @@ def _advance(r: np.ndarray, z: np.ndarray, x: np.ndarray, y: np.ndarray, size: i
     for i in range(size):
         y[i] = z[i]
     for i in range(size - 1, -1, -1):
-        y[i] = value = y[i] / r[i, i]
+        value = y[i] / r[i, i]
+        y[i] = value
         for j in range(i):
             y[j] -= value * r[np.uint64(i), j]
     step, leaving = 1.0, -1

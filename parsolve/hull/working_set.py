@@ -15,8 +15,8 @@ import numpy as np
 
 from parsolve.backends import Least
 from parsolve.hull.cloud import Cloud
-from parsolve.hull.frame import lengths
-from parsolve.hull.inner import solve_all
+from parsolve.hull.frame import separate
+from parsolve.hull.inner import Problems, solve_all
 from parsolve.hull.results import INSIDE, OPEN, OUTSIDE, STALLED, Ledger, blank
 from parsolve.hull.scan import Scan, least_keys
 from parsolve.run import Method, Status
@@ -35,28 +35,30 @@ class Supports(Ledger):
 
     items: np.ndarray
     rows: np.ndarray
-    """Padded with -1. A new item has none."""
+    """The supports, padded with -1. `shares` are their weights."""
     shares: np.ndarray
-    directions: np.ndarray
-    """The unit normals in the scaled columns."""
+    slopes: np.ndarray
+    """For the next pass. This field and the next three are those of `Solutions`."""
+    planes: np.ndarray
     distances: np.ndarray
-    """In the scaled columns."""
+    gains: np.ndarray
     idle: np.ndarray
+    """How many passes have brought the item no nearer."""
     landmarks: np.ndarray
     """Extreme rows that all items start from, in place of their nearest."""
 
 
-_PER_OPEN_ITEM = {"items": 0, "rows": -1, "shares": 0.0, "directions": 0.0, "distances": np.inf, "idle": 0}
+_PER_OPEN_ITEM = ("items", "rows", "shares", "slopes", "planes", "distances", "gains", "idle")
 
 
 class WorkingSet(Method[Supports]):
-    """`queries(items)` gives the dense float64 queries of some of the `count` items."""
+    """Solves `count` items. `queries(numbers)` gives some of the queries, dense and in float64."""
 
     state_type = Supports
     max_iter = 10**9  # every item ends by itself, at worst as stalled
     keeps_normals = True
     together = 1
-    """Items are admitted in runs of this length."""
+    """How many consecutive items share a query. They are admitted together."""
 
     def __init__(
         self, cloud: Cloud, queries: Callable[[np.ndarray], np.ndarray], count: int, tol: float, goal: float
@@ -78,33 +80,26 @@ class WorkingSet(Method[Supports]):
         self.jitter = 1e-9 * np.cos(np.arange(1, d + 1) ** 2.0)
 
     def start(self) -> Supports:
-        d, none = self.cloud.dimension, np.empty(0, np.int64)
         return Supports(
-            **blank(self.count, d if self.keeps_normals else 0),
+            **blank(self.count, self.cloud.dimension if self.keeps_normals else 0),
+            **self._opened(np.empty(0, np.int64), width=1),
             status=None if self.count else Status.CONVERGED,
-            items=none,
-            rows=np.empty((0, 1), np.int64),
-            shares=np.empty((0, 1)),
-            directions=np.empty((0, d)),
-            distances=np.empty(0),
-            idle=none,
-            landmarks=self.landmarks(),
+            landmarks=self._landmarks(),
         )
 
     def step(self, state: Supports) -> Supports:
-        k = min(max(self.k, 3 * state.rows.shape[1] // 2), self.cloud.size)
-        self._admit(state, _OPEN_ENTRIES // max(self.cloud.dimension, 4 * k, len(state.landmarks)))
-        queries, new = self.queries(state.items), state.rows[:, 0] < 0
-        offered = np.full((len(new), max(k, len(state.landmarks))), -1)
-        asking = np.flatnonzero(~new) if len(state.landmarks) else np.arange(len(new))
-        if len(state.landmarks):
-            offered[new, : len(state.landmarks)] = state.landmarks
-            offered[offered == self.confine(state.items)["skipped"][:, None]] = -1
-        if len(asking):
-            offered[asking, :k] = self._search(state, asking, queries[asking], k)
+        k, landmarks = min(max(self.k, 3 * state.rows.shape[1] // 2), self.cloud.size), state.landmarks
+        old = len(state.items)
+        self._admit(state, max(self.cloud.dimension, 4 * k, len(landmarks)))
+        offered = np.full((len(state.items), max(k, len(landmarks))), -1)
+        if len(landmarks):
+            skipped = self.confine(state.items[old:])["skipped"]
+            offered[old:, : len(landmarks)] = np.where(landmarks == skipped[:, None], -1, landmarks)
+        if asking := old if len(landmarks) else len(state.items):
+            offered[:asking, :k] = self._search(state, old, asking, k)
         still = self._retire(state)
         if len(state.items):
-            self._improve(state, queries[still], offered[still])
+            self._improve(state, offered[still])
             self._retire(state)
         if state.admitted == self.count and not len(state.items):
             state.status = Status.CONVERGED
@@ -130,16 +125,36 @@ class WorkingSet(Method[Supports]):
         if len(places):
             state.weights.append((state.items[closing][places], rows[used], state.shares[closing][used]))
 
-    def landmarks(self) -> np.ndarray:
+    def _landmarks(self) -> np.ndarray:
         """In few dimensions, a few extreme rows enclose most of the hull, and save most queries any pass."""
         d = self.cloud.dimension
         if self.goal != SEPARATE or d > 6 or min(self.count, self.cloud.size) < 1024:
             return np.empty(0, np.int64)
-        slopes = np.random.default_rng(0).standard_normal((32 * d, d)) * self.scale
-        zeros, confines = np.zeros(len(slopes)), self.confine(np.zeros(len(slopes), np.int64))
-        confines["skipped"] = np.full(len(slopes), -1)
+        slopes, zeros = np.random.default_rng(0).standard_normal((32 * d, d)) * self.scale, np.zeros(32 * d)
+        confines = self.confine(np.arange(0)) | {"skipped": np.full(len(slopes), -1)}
         _, rows = self._least(Scan(self.frame, self.scale, 2, slopes, zeros, zeros + np.inf, **confines))
         return np.unique(rows[rows >= 0])
+
+    def _queries_of(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The items' queries, each once, and which is whose."""
+        numbers, asked = np.unique(items // self.together, return_inverse=True)
+        return self.queries(numbers) if len(items) else np.empty((0, self.cloud.dimension)), asked
+
+    def _opened(self, items: np.ndarray, width: int) -> dict[str, Any]:
+        """The fields of new items. Their slopes ask for the nearest rows."""
+        (queries, asked), count = self._queries_of(items), len(items)
+        # With the jitter, only copies of one point have equal keys.
+        slopes = ((self.frame.centre - queries) * self.scale + self.jitter) * self.scale
+        return {
+            "items": items,
+            "rows": np.full((count, width), -1),
+            "shares": np.zeros((count, width)),
+            "slopes": slopes[asked],
+            "planes": np.zeros((count, 4)),
+            "distances": np.full(count, np.inf),
+            "gains": np.ones(count),
+            "idle": np.zeros(count, np.int64),
+        }
 
     def _least(self, scan: Scan) -> tuple[np.ndarray, np.ndarray]:
         """One pass: each query's least key, and its k rows padded with -1."""
@@ -147,13 +162,17 @@ class WorkingSet(Method[Supports]):
         rows = np.where(np.isfinite(records[..., 1]), records[..., 1], -1).astype(np.int64)
         return np.minimum(records[:, 0, 0], scan.ceilings), rows
 
-    def _admit(self, state: Supports, room: int) -> None:
-        runs = max(not len(state.items), (room - len(state.items)) // self.together)
-        items = state.admit(runs * self.together)
-        for name, filler in _PER_OPEN_ITEM.items():
-            old = getattr(state, name)
-            new = items if name == "items" else np.full((len(items), *old.shape[1:]), filler, old.dtype)
-            setattr(state, name, np.concatenate((old, new)))
+    def _admit(self, state: Supports, width: int) -> None:
+        """Open as many new items as there is room for, at `width` entries each."""
+        cloud, entries = self.cloud, _OPEN_ENTRIES
+        if not cloud.at_hand:  # then a process should need little beside its share of the points
+            entries = min(
+                entries, self.together * max(entries // 8, cloud.rows.entries // cloud.team.size // 32)
+            )
+        runs = max(not len(state.items), (entries // width - len(state.items)) // self.together)
+        if len(items := state.admit(runs * self.together)):
+            for name, new in self._opened(items, state.rows.shape[1]).items():
+                setattr(state, name, np.concatenate((getattr(state, name), new)))
 
     def _retire(self, state: Supports) -> np.ndarray:
         """Close the items that have a verdict, and say which stay."""
@@ -164,36 +183,33 @@ class WorkingSet(Method[Supports]):
                 setattr(state, name, getattr(state, name)[still])
         return still
 
-    def _search(self, state: Supports, asking: np.ndarray, queries: np.ndarray, k: int) -> np.ndarray:
-        """Make a pass for some open items, judge them, and return the rows that it found."""
-        items, new, scale = state.items[asking], state.rows[asking, 0] < 0, self.scale
-        directions, distances = state.directions[asking], state.distances[asking]
-        positions = (queries - self.frame.centre) * scale
-        levels = np.vecdot(directions, positions)  # a row's key plus this is its distance behind the query
-        directions[new] = positions[new] + self.jitter  # equal keys are then copies of one point
-        ceilings = 1.1 * distances + 1e-3 - levels
-        scan = Scan(self.frame, scale, k, -directions * scale, 1.0 * new, ceilings, **self.confine(items))
+    def _search(self, state: Supports, old: int, count: int, k: int) -> np.ndarray:
+        """Make a pass for the first `count` open items, judge the first `old`, and return the rows found."""
+        items, bends = state.items[:count], 1.0 * (np.arange(count) >= old)
+        # A row's key plus the query's level is how far the row lies behind the query. Rows a little behind
+        # the support are wanted too, as the normal will turn.
+        ceilings = ((1.1 * state.distances + 1e-3) / state.gains - state.planes[:, 0])[:count]
+        scan = Scan(self.frame, self.scale, k, state.slopes[:count], bends, ceilings, **self.confine(items))
         keys, rows = self._least(scan)
-        if (old := ~new).any():
-            self._judge(state, asking[old], queries[old], -keys[old], (keys + levels)[old])
-        self.review(state, items[new], keys[new])
+        self._judge(state, -keys[:old])
+        self.review(state, items[old:], keys[old:])
         return rows
 
-    def _judge(
-        self, state: Supports, places: np.ndarray, queries: np.ndarray, tops: np.ndarray, bounds: np.ndarray
-    ) -> None:
-        """`bounds` are lower bounds in the scaled columns, and `tops` the heights behind them."""
-        items, distances = state.items[places], state.distances[places]
-        normals, sizes = self._normals(state.directions[places])
-        state.offset[items], state.lower[items], proved = self.frame.separate(queries, normals, tops / sizes)
-        reached = (bounds > self.target) & (bounds >= self.goal * distances - self.target)
-        state.verdicts[items[proved & reached]] = OUTSIDE
-        spent = (bounds >= distances * (1 - _NOISE) - _NOISE) | (state.idle[places] >= _PATIENCE)
-        if (spent := spent & ~(proved & reached)).any():
-            self._settle(state, items[spent], queries[spent], proved[spent])
+    def _judge(self, state: Supports, heights: np.ndarray) -> None:
+        """Close those of the first items whose greatest `normal @ (v - centre)` ends their search."""
+        first = slice(len(heights))
+        items, planes, distances = state.items[first], state.planes[first], state.distances[first]
+        state.offset[items], state.lower[items], proved = separate(planes, heights)
+        bounds = (planes[:, 0] - heights) * state.gains[first]
+        done = proved & (bounds > self.target) & (bounds >= self.goal * distances - self.target)
+        state.verdicts[items[done]] = OUTSIDE
+        spent = (bounds >= distances * (1 - _NOISE) - _NOISE) | (state.idle[first] >= _PATIENCE)
+        if (spent := spent & ~done).any():
+            self._settle(state, items[spent], proved[spent])
 
-    def _settle(self, state: Supports, items: np.ndarray, queries: np.ndarray, proved: np.ndarray) -> None:
+    def _settle(self, state: Supports, items: np.ndarray, proved: np.ndarray) -> None:
         """Rounding allows these items no more progress. See whether they meet tol with the true R."""
+        queries = self.queries(items // self.together)
         upper, shortfall = state.upper[items], self.goal * state.upper[items] - state.lower[items]
         allowed = self.tol * self.frame.reach(queries)
         if (np.where(proved, shortfall, upper) > allowed).any():
@@ -204,7 +220,7 @@ class WorkingSet(Method[Supports]):
             for item, query, needed in zip(items, queries, self.goal * upper - allowed, strict=True):
                 state.try_box(item, query, self.frame, needed)
 
-    def _improve(self, state: Supports, queries: np.ndarray, offered: np.ndarray) -> None:
+    def _improve(self, state: Supports, offered: np.ndarray) -> None:
         """Solve each open item's inner problem, on its support and the rows that it was offered."""
         rows = np.hstack((state.rows, offered))
         shares = np.hstack((state.shares, np.zeros(offered.shape)))
@@ -213,21 +229,15 @@ class WorkingSet(Method[Supports]):
         wanted = (rows >= 0) & (np.diff(rows, axis=1, prepend=-1) > 0)
         rows, shares = _packed(wanted, rows, shares)
 
-        solved = solve_all(self.cloud, rows, shares, queries, self.scale)
-        shares, state.directions, distances, state.upper[state.items] = solved
+        found = solve_all(
+            self.cloud, Problems(self.frame, self.scale, *self._queries_of(state.items), rows, shares)
+        )
+        state.idle = state.idle + ~(found.distances < state.distances * (1 - _NOISE))
+        shares, state.slopes, state.planes, state.distances, state.gains, state.upper[state.items] = found
         state.rows, state.shares = _packed(shares > 0, rows, shares)
-        state.idle = state.idle + ~(distances < state.distances * (1 - _NOISE))
-        state.distances = distances
         if self.keeps_normals:
-            state.normal[state.items] = self._normals(state.directions)[0]
-        state.verdicts[state.items[distances <= self.target]] = INSIDE
-
-    def _normals(self, directions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Unit normals in the caller's columns, and what `scale * directions` was divided by to get them."""
-        normals = directions * self.scale
-        sizes = lengths(normals)
-        sizes[sizes == 0] = 1.0
-        return normals / sizes[:, None], sizes
+            state.normal[state.items] = 0.0 - state.slopes
+        state.verdicts[state.items[state.distances <= self.target]] = INSIDE
 
 
 def _packed(kept: np.ndarray, rows: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

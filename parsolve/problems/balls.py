@@ -8,7 +8,7 @@ _STRETCH = {"a": 0.0, "b": 1.0, "c": 1.5, "d": 1.01}
 
 
 def ball(case: str, n: int, dimension: int = 100, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
-    """`n` uniform points in the unit ball, and a query: (a) central, (b) on an edge, (c) far, (d) just outside.
+    """`n` uniform points in the unit ball, and a query: (a) central, (b) on an edge, (c) far, (d) near.
 
     Cases (b) and (d) have one more point, a decoy that keeps a method from starting at an end of the edge.
     """
