@@ -3,6 +3,7 @@
 import logging
 import os
 import shlex
+import signal
 import sys
 from collections.abc import Mapping
 from pathlib import Path
@@ -36,7 +37,10 @@ def open_scheduler(protocol: str, interface: str | None) -> SpecCluster:
 
 def open_jobqueue(protocol: str, interface: str | None, kind: str, jobs: int, **options: Any) -> SpecCluster:
     """A scheduler on a free port, and `jobs` batch jobs of workers. `options` go to dask-jobqueue."""
+    on_interrupt = signal.getsignal(signal.SIGINT)
     import dask_jobqueue
+
+    signal.signal(signal.SIGINT, on_interrupt)  # the import replaces it by one that exits
 
     cluster = getattr(dask_jobqueue, kind)(
         protocol=f"{protocol}://",

@@ -16,8 +16,9 @@ _watching: list[int] | None = None
 def stop_requests() -> Iterator[list[int]]:
     """Yield a list to which stopping signals are added. A second Ctrl-C raises `KeyboardInterrupt`.
 
-    Nested uses share one list. A handler of the program's own is still called, and an ignored signal stays
-    ignored. Only the main thread can watch signals; on another the list stays empty.
+    Nested uses share one list, and an ignored signal stays ignored. A handler of the program's own is called
+    afterwards, since it may exit before anything is saved, as the one that dask-jobqueue installs does.
+    Only the main thread can watch signals; on another the list stays empty.
     """
     global _watching
     if threading.current_thread() is not threading.main_thread():
@@ -35,8 +36,6 @@ def stop_requests() -> Iterator[list[int]]:
         if number == signal.SIGINT and os.isatty(2):
             os.write(2, b"\nStopping after this iteration. Press Ctrl-C again to abort.\n")
         received.append(number)
-        if callable(before[number]) and before[number] is not signal.default_int_handler:
-            before[number](number, frame)
 
     watched = [number for number in _STOPPING if before[number] is not signal.SIG_IGN]
     for number in watched:
@@ -48,3 +47,6 @@ def stop_requests() -> Iterator[list[int]]:
         _watching = None
         for number in watched:  # None: a handler from C, such as an MPI library's, which cannot be put back
             signal.signal(number, signal.SIG_DFL if before[number] is None else before[number])
+    for number in received:
+        if callable(before[number]) and before[number] is not signal.default_int_handler:
+            before[number](number, None)

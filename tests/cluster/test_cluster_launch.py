@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import signal
 import sys
 
 import pytest
@@ -47,6 +48,14 @@ def stand_in(tmp_path, monkeypatch):
         (tmp_path / "bin" / name).chmod(0o755)
 
     return put
+
+
+@pytest.fixture
+def jobqueue():
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    module = pytest.importorskip("dask_jobqueue")
+    signal.signal(signal.SIGINT, on_interrupt)  # which the import has replaced
+    return module
 
 
 def start_job(text, tmp_path, **env):
@@ -159,8 +168,7 @@ def test_submit_hands_over_the_printed_script(scheduler, program, cli, script, s
 
 
 @pytest.mark.parametrize("scheduler", ["pbs", "lsf"])
-def test_dask_jobqueue_accepts_the_options_that_a_script_gives_it(scheduler, script):
-    jobqueue = pytest.importorskip("dask_jobqueue")
+def test_dask_jobqueue_accepts_the_options_that_a_script_gives_it(scheduler, script, jobqueue):
     text = script(scheduler, "program", backend="dask-jobqueue", memory="2G", queue="long", account="ct")
     options = json.loads(text.split("<<'JSON'\n")[1].split("\nJSON\n")[0])
     kind, _ = getattr(jobqueue, options.pop("kind")), options.pop("jobs")
@@ -168,8 +176,7 @@ def test_dask_jobqueue_accepts_the_options_that_a_script_gives_it(scheduler, scr
     assert "-q long" in job and "ct" in job and "--nworkers 2" in job
 
 
-def test_a_dask_job_whose_workers_are_refused_ends_at_once(script, stand_in, tmp_path):
-    pytest.importorskip("dask_jobqueue")
+def test_a_dask_job_whose_workers_are_refused_ends_at_once(script, stand_in, jobqueue, tmp_path):
     stand_in("sbatch", "echo no such account >&2; exit 1")
     text = script("slurm-jobqueue", "program", interface="lo", tls="false")
     done = support.finish(start_job(text, tmp_path), 60)

@@ -50,6 +50,7 @@ def nodes():
             ip("-n", name, "address", "add", f"{address}/24", "dev", "cable")
             for link in ("lo", "cable"):
                 ip("-n", name, "link", "set", link, "up")
+        until(lambda: all("state UP" in ip("-n", name, "link", "show", "cable") for name in names), "carrier")
         yield names
     finally:
         for name in names:

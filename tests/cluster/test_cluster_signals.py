@@ -91,6 +91,16 @@ def test_a_second_ctrl_c_does_not_wait_and_the_handlers_are_put_back():
     assert_right(solve())
 
 
+def test_a_handler_of_the_programs_own_that_exits_runs_after_the_save(tmp_path):
+    before = signal.signal(signal.SIGTERM, lambda *_: sys.exit(9))
+    try:
+        with pytest.raises(SystemExit, match="9"):
+            solve(checkpoint=tmp_path / "ck", callback=lambda _: signal.raise_signal(signal.SIGTERM))
+    finally:
+        signal.signal(signal.SIGTERM, before)
+    assert solve(checkpoint=tmp_path / "ck", max_iter=0)["iterations"] == 1
+
+
 @pytest.fixture
 def endless(tmp_path):
     """A command that is feasible, but takes plain projections millions of iterations."""

@@ -5,6 +5,7 @@ import os
 import shutil
 import subprocess
 import sys
+from importlib.util import find_spec
 
 import descent
 import numpy as np
@@ -60,8 +61,8 @@ def slurm():
     ):
         pytest.skip("a real Slurm needs root and the packages slurmctld, slurmd, slurm-client and munge")
     support.mpirun(2)
-    pytest.importorskip("dask_jobqueue")
-    pytest.importorskip("cryptography")
+    if not (find_spec("dask_jobqueue") and find_spec("cryptography")):
+        pytest.skip("the Dask jobs need the jobqueue extra")
     command = [support.ROOT / ".ci" / "with-slurm", "bash", "-c", 'echo "$SLURM_CONF"; cat']
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen(command, env=support.environment(), text=True, **pipes) as keeper:
