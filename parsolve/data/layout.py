@@ -12,7 +12,7 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import chain, islice
+from itertools import chain, islice, takewhile
 from typing import NamedTuple
 
 from parsolve.data.columns import LooseNames, folded, is_position
@@ -21,12 +21,13 @@ from parsolve.data.text import is_number
 from parsolve.errors import InputError
 
 COMMENT_MARKS = ("#", "%", "//", "```")
-_DELIMITERS = "\t;|, "  # a space stands for any run of spaces and tabs
+
 _SAMPLE_ROWS, _SAMPLE_CELLS = 200, 4000
 _MISSING = re.compile(r"nan?|n/a|null|none|missing|#[A-Z/0]{3,8}[!?]?|[-?.]+", re.IGNORECASE)
 _ERROR_CELL = re.compile(r"#(N/A|NV|[A-Z/0]{3,8}[!?]|#+(?=[,;\t]\s*[-\d]))")
 _ENDS_IN_NUMBER = re.compile(r"[\s$€£~<>][-+]?\d+([.,]\d+)?$")
 _LETTER_FIRST = re.compile(r"\D*?[^\W\d]")
+_CODE = re.compile(r"\d+([-/_x]\d+)+")  # names like 2019-01 and 28x28
 _TRUTH = ("true", "false")
 _REMARK = re.compile(r"^([-+\d.,;eE\s]*[\d.])\s+#\s.*")
 
@@ -40,6 +41,7 @@ class Record(NamedTuple):
 @dataclass(frozen=True)
 class Layout:
     delimiter: str
+    """A space stands for any run of spaces and tabs."""
     width: int
     start: int
     """The line at which the data start, counting from 1."""
@@ -119,36 +121,51 @@ def _sample(lines: list[str], delimiter: str) -> list[Record]:
 def _delimiter(lines: list[str], name: str, vector: bool) -> str:
     """The delimiter that makes the most regular table of numbers. A single column gets a tab."""
     lines = [line[:2000] for line in islice(filter(_is_content, lines), 60)]
-    whole = [line.strip() for line in lines if not _LETTER_FIRST.match(line)]
-    # "1,5" is two numbers, or one with a decimal comma.
-    if whole and all(is_number(line) and " " not in line for line in whole) and "," in "".join(whole):
-        above = lines[: lines.index(next(line for line in lines if line.strip() == whole[0]))]
-        if not above or "," not in above[-1].strip('"'):
-            uneven = len({line.count(",") for line in whole}) > 1
-            if vector and (above or uneven):
-                return "\t"
-            padded = any(re.search(r",0\d|^-0,", line) for line in whole)
-            if not uneven and (above or padded or (vector and len(whole) > 1)):
-                raise InputError(
-                    f"{name}: {whole[0]!r} may be two numbers, or one with a decimal comma; write decimal "
-                    "points, or put a header with a name for each column above it"
-                )
+    if not lines or _has_decimal_commas(lines, name, vector):
+        return "\t"
+    body = [line for line in lines if not _LETTER_FIRST.match(line)] or lines[-1:]
+    present = [d for d in "\t;|," if d == "\t" or any(d in line for line in lines)]
+    # Without spaces, two tabs in a row are an empty cell and no padding.
+    present += [" "] * any(" " in line.strip() for line in body)
+    return max(present, key=lambda delimiter: _regularity(lines, delimiter))
 
-    def regularity(delimiter: str) -> tuple[bool, bool, int, int]:
-        rows = [_trimmed(row.cells) for row in _sample(lines, delimiter)]
-        numbers = [list(filter(is_number, row)) for row in rows]
-        data = [(row, found) for row, found in zip(rows, numbers, strict=True) if found]
-        raw = Counter(len(row) for row, _ in data or zip(rows, numbers, strict=True))
-        width = max(raw, key=lambda count: (raw[count], count), default=0)
-        padding = delimiter in " \t" and any(re.search(r"\d[,;]$", c) for row, _ in data for c in row[:-1])
-        if padding or (delimiter == " " and not any(" " in line.strip() for line in whole or lines[1:])):
-            return False, False, 0, 0
-        pure = 2 * sum(len(row) == len(found) for row, found in data) > len(data)
-        digits = sum(character.isdigit() for _, found in data for cell in found for character in cell)
-        return bool(data), pure, sum(len(row) == width > 1 for row in rows), digits
 
-    present = [d for d in _DELIMITERS if d == "\t" or any(d in line for line in lines)]
-    return max(present, key=regularity)
+def _has_decimal_commas(lines: list[str], name: str, vector: bool) -> bool:
+    """Whether lines like "1,5" are one number each, and not two."""
+    above = list(takewhile(_LETTER_FIRST.match, lines))
+    body = [line.strip() for line in lines[len(above) :]]
+    if not all(is_number(line) and " " not in line for line in body) or "," not in "".join(body):
+        return False
+    if above:
+        if (single := "," not in above[-1]) and not vector:
+            message = f"{name}: {body[0]!r} is read as one number, since {above[-1][:40]!r} is one name"
+            warnings.warn(message, stacklevel=2)
+        return single
+    if len({line.count(",") for line in body}) > 1:
+        return vector
+    if (vector and len(body) > 1) or any(re.search(r",0\d|^-0,", line) for line in body):
+        raise InputError(
+            f"{name}: {body[0]!r} may be two numbers, or one with a decimal comma; write decimal points, or "
+            "put a header with a name for each column above it"
+        )
+    return False
+
+
+def _regularity(lines: list[str], delimiter: str) -> tuple[int, ...]:
+    """How well `delimiter` splits: into rows with numbers, into numbers alone, evenly, and by most digits."""
+    rows = [_trimmed(row.cells) for row in _sample(lines, delimiter)]
+    data = [(row, numbers) for row in rows if (numbers := list(filter(is_number, row)))]
+    if delimiter in " \t" and any(re.search(r"\d[,;]$", cell) for row, _ in data for cell in row[:-1]):
+        return ()  # it only pads another delimiter
+    widths = Counter(len(row) for row in [row for row, _ in data] or rows)
+    width = max(widths, key=lambda count: (widths[count], count), default=0)
+    found = bool(data) and (data[-1][0] is rows[-1] or 2 * len(data) >= len(rows))
+    share = 1 if delimiter == " " else 0.8
+    pure = width > 1 and 2 * sum(len(numbers) >= share * len(row) for row, numbers in data) > len(data)
+    if delimiter == " " and not pure:  # it may be cutting up labels like "Room 22"
+        return (found,)
+    digits = sum(character.isdigit() for _, numbers in data for cell in numbers for character in cell)
+    return found, pure, sum(len(row) == width > 1 for row in rows), digits
 
 
 class _Top:
@@ -159,8 +176,9 @@ class _Top:
         numbers = {row.line: {j for j, cell in enumerate(row.cells) if is_number(cell)} for row in rows}
         data = [row for row in rows if numbers[row.line]] or rows
         widths = Counter(len(row.cells) for row in data)
-        # On a tie the later rows count, since titles come first.
-        self.width = max((len(row.cells) for row in reversed(data)), key=widths.__getitem__)
+        # On a tie, a row that starts with a number counts, or else the last: titles come first.
+        in_turn = [*(row for row in data if 0 in numbers[row.line]), *reversed(data)]
+        self.width = max((len(row.cells) for row in in_turn), key=widths.__getitem__)
         votes = Counter(j for row in data if len(row.cells) == self.width for j in numbers[row.line])
         self.numeric = {j for j, count in votes.items() if 2 * count >= widths[self.width]}
         self.needed = max(self.numeric, default=self.width - 1) + 1
@@ -221,12 +239,16 @@ class _Top:
         """Whether `row` has a cell for each column."""
         wide = self.needed <= len(row.cells) and len(_trimmed(row.cells)) <= self.width
         enough = 2 * _filled(row) > len(self.numeric) and (_filled(row) > 1 or len(self.numeric) < 2)
-        return (wide and enough) or self._lacks_index_name(row)
+        indexed = row.cells[0] == "" and all(row.cells[1:])
+        return (wide and (enough or indexed)) or self._lacks_index_name(row)
 
     def _is_heading(self, row: Record) -> bool:
         cells = [row.cells[j] for j in self.numeric if j < len(row.cells)] if self.numeric else row.cells
         numbers = list(filter(is_number, row.cells))
-        return any(map(_is_word, cells)) and (not numbers or (len(numbers) > 1 and _counts_up(numbers, "0")))
+        if numbers:
+            return any(map(_is_word, cells)) and len(numbers) > 1 and _counts_up(numbers, "0")
+        coded = len(set(cells)) == len(cells) > 1 and all(_CODE.fullmatch(cell) for cell in cells)
+        return any(map(_is_word, cells)) or (coded and bool(self.numeric))
 
     def _is_units(self, row: Record) -> bool:
         cells = [row.cells[j] for j in self.numeric if j < len(row.cells)]
@@ -286,7 +308,7 @@ def _commented_names(lines: list[str], start: int, delimiter: str, width: int) -
 
 
 def _is_content(line: str) -> bool:
-    return bool(line.strip(_DELIMITERS)) and not line.lstrip().startswith(COMMENT_MARKS)
+    return bool(line.strip("\t;|, ")) and not line.lstrip().startswith(COMMENT_MARKS)
 
 
 def _is_word(cell: str) -> bool:

@@ -112,7 +112,7 @@ def test_no_row_is_lost_without_a_header(read, content):
         (GERMAN.replace("3,75", "3.75"), "decimal mark"),
         ("x\ty\n1,234\t5\n999\t6\n", "'1,234' the separator may mark decimals or thousands"),
         ("x;y\n1.234;5\n999;6\n", "'1.234' the separator may mark decimals or thousands"),
-        ("x\n1,5\n2,5\n", "decimal comma"),
+        ("1,05\n2,5\n", "decimal comma"),
         ("0,1,2\n3,4,5\n", "pandas"),
         ("x,y,z\n", "no rows"),
         ("\n\n", "empty"),
@@ -132,6 +132,7 @@ def test_a_bad_or_doubtful_table_is_refused_with_its_cause(read, content, cause)
         ("Place,Place,Other\n" + CLEAN, "line 1 .* skipped", POINTS),
         (LABELLED, "'name', 'kind' holds text", POINTS),
         ("0,1\n1.0,2.5\n3.0,4.5\n5.0,6.5\n", "taken as column names", [[1, 2.5], [3, 4.5], [5, 6.5]]),
+        ("x\n1,5\n2,5\n", "one number", [[1.5], [2.5]]),
         ("2019,2020\n5,7\n", "taken as column names", [[5, 7]]),
         ("0,1\n1,0\n", "taken as data", [[0, 1], [1, 0]]),
         ("id,x\n1,2.5\n", "--id id", [[1, 2.5]]),
@@ -149,6 +150,8 @@ def test_what_is_left_out_or_assumed_is_reported(read, content, warning, expecte
         ("0,1\n1,0\n0.5,0.5\n", [[0, 1], [1, 0], [0.5, 0.5]]),
         ("1,5\n2,7\n", [[1, 5], [2, 7]]),
         ("0,1,2\n", [[0, 1, 2]]),
+        (",x\n0,7\n1,8\n", [[7], [8]]),
+        ("1x1,1x2\n7,8\n", [[7, 8]]),
         ("1,234;2\n", [[1.234, 2]]),
         ("wave length\n1\n2\n", [[1], [2]]),
     ],
@@ -238,13 +241,13 @@ def test_queries_are_matched_by_name(read):
         match_columns(ArrayRows(np.ones((1, 2)), "queries"), points)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(160))
 def test_tables_that_pandas_writes_come_back(read, seed):
     pd, rng = pytest.importorskip("pandas"), np.random.default_rng(seed)
-    m, n = rng.integers(2, 7, size=2)
+    m, n = rng.choice([1, 2, 3, 9], size=2)
     values = rng.standard_normal((m, n)) * 10.0 ** rng.integers(-8, 8, n)
     frame = pd.DataFrame(values, columns=[f"value {j}" for j in range(n)])
-    labels = rng.choice(["New York", "a;b", "c, d", 'say "e"', "7", "日本"], m).tolist()
+    labels = rng.choice(["Room 22", "New York", "a;b", "c, d", 'say "e"', "7", "日本"], m).tolist()
     frame.insert(rng.integers(n + 1), "kind", labels)
     sep, decimal = [",.", ";,", ";.", "\t.", "\t,", " .", "|.", ",,"][seed % 8]
     rows = read(frame.to_csv(sep=sep, decimal=decimal, index=sep != " " and seed % 3 == 0), label="kind")
