@@ -8,11 +8,33 @@ has one entry per row, or one for all. Indices are unsigned, which spares a test
 from typing import Any
 
 import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
 
 from parsolve.jit import inline, kernel
 
 U = np.uint64
-_TILE = 64  # rows; they are still in the cache when the violated ones are visited again
+_TILE_ENTRIES = 8192  # a tile is still in the cache when its violated rows are visited again
+_AHEAD = 6  # rows
+
+
+@intrinsic
+def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
+    """Start loading `array[index]` into the cache. The index may lie beyond the end."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        address, flag = (
+            builder.bitcast(builder.gep(data, [args[1]]), ir.IntType(8).as_pointer()),
+            ir.IntType(32),
+        )
+        kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(function, [address, flag(0), flag(3), flag(1)])  # for reading, kept close, data
+        return context.get_dummy_value()
+
+    return types.void(array, index), emit
 
 
 @inline
@@ -43,13 +65,22 @@ def project(
     """
     m, n, screening = len(weights), U(len(x)), len(reach) > 0
     v, beta, worst, squares = np.zeros(len(x)), 0.0, 0.0, 0.0
-    rows, excesses = np.empty(_TILE, U), np.empty(_TILE)
-    for tile in range(0, m, _TILE):
+    size = min(512, 8 + _TILE_ENTRIES * m // (1 + len(data)))
+    rows, excesses = np.empty(size, U), np.empty(size)
+    for tile in range(0, m, size):
         due, violated = U(0), U(0)
-        for i in range(U(tile), U(min(tile + _TILE, m))):
+        for i in range(U(tile), U(min(tile + size, m))):
             rows[due] = i
             due += U(not screening or not travelled < safe_until[i])
         for place in range(due):
+            if due < U(size) and place + U(_AHEAD) < due:  # the processor cannot guess which rows are skipped
+                i = rows[place + U(_AHEAD)]
+                first = i * n if indptr is None else U(indptr[i])
+                for line in range(4):
+                    _prefetch(data, first + U(8 * line))
+                if indices is not None:
+                    _prefetch(indices, first)
+                    _prefetch(indices, first + U(24))
             i = rows[place]
             first = i * n if indptr is None else U(indptr[i])
             last = first + n if indptr is None else U(indptr[i + U(1)])
@@ -153,6 +184,26 @@ def cycle(
                 product += data[k] * origin[j]
         beta += pull * (product - min(max(product, low), high))
     return beta
+
+
+def staggered(columns: Any) -> Any:
+    """Where `project` keeps these unknowns if its indices are `narrowed`: a cache line is left out every 4 kB.
+
+    Otherwise pixels below each other, in an image whose side is a power of two, compete for one cache set.
+    """
+    return columns + (columns >> 9 << 3)
+
+
+_staggered = inline(staggered)
+
+
+@kernel
+def narrowed(indices: np.ndarray) -> np.ndarray:
+    """The `staggered` indices in 16 bits."""
+    narrow = np.empty(len(indices), np.uint16)
+    for k in range(len(indices)):
+        narrow[k] = _staggered(indices[k])
+    return narrow
 
 
 @kernel

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -122,8 +123,24 @@ class MatrixPart(Part):
             move, size = kernels.distances(x, self._last)
             # The last term covers the rounding of a row's product, both here and where it was last taken.
             self._travelled = (self._travelled + move) * (1 + 8 * _EPS) + 2 * _EPS * len(x) * size
+        rest = *self._sides, self.weights
         screen = self._reach, self._safe_until, self._travelled
-        return kernels.project(*self.stored, *self._sides, self.weights, x, *screen)
+        if self._narrow is None:
+            return kernels.project(*self.stored, *rest, x, *screen)
+        indices, places = self._narrow
+        spread = np.zeros(places[-1] + 1)
+        spread[places] = x
+        v, *numbers = kernels.project(self.stored[0], indices, self.stored[2], *rest, spread, *screen)
+        return v[places], *numbers
+
+    @cached_property
+    def _narrow(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """16-bit indices and each unknown's place, where they fit and add a sixth to the memory at most."""
+        _, indices, data = self.stored
+        n = self.matrix.shape[1]
+        if indices is None or data.itemsize < 8 or len(data) < 100 * n or kernels.staggered(n) > 2**16:
+            return None
+        return kernels.narrowed(indices), kernels.staggered(np.arange(n))
 
     def cycle(self, x: np.ndarray, relaxation: float, box: Box | None, origin: np.ndarray | None) -> float:
         return kernels.cycle(*self.stored, *self._sides, self.weights, x, relaxation, box, origin)

@@ -7,7 +7,6 @@ as a rule, and with an empty memory it is PPSA's. Unknowns that the gradient hol
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -38,15 +37,11 @@ class QuasiNewton(Stage):
         self.ones = np.ones(system.n)
 
     def enter(self, state: Search) -> bool:
-        steps = np.empty((2, self.memory, self.system.n))
+        steps = np.zeros((2, self.memory, self.system.n))
         state.work |= {"anchor": state.best_x, "steps": steps, "kept": 0, "next_proof": 0}
         super().enter(state)
         state.work |= {"anchor_beta": state.at_x.beta, "window_beta": state.at_x.beta}
         return True
-
-    def save(self, state: Search) -> dict[str, Any]:
-        state.work["steps"][:, state.work["kept"] :] = 0  # never written
-        return state.work
 
     def restore(self, state: Search) -> None:
         self.system.freeze_functions(state.metric, state.work["anchor"])
@@ -75,7 +70,7 @@ class QuasiNewton(Stage):
         if system.bounded:
             metric = metric * np.where(here.v > 0, x > system.box[0], x < system.box[1])
         first_length = self.relaxation * here.beta
-        direction = _direction(here.v, metric, *work["steps"], work["kept"], first_length)
+        direction, overshoot = _direction(here.v, metric, *work["steps"], work["kept"], first_length)
         length = 1.0
         for _ in range(8 if work["kept"] else 30):
             trial = system.clip(x - length * direction)
@@ -88,8 +83,7 @@ class QuasiNewton(Stage):
                 continue
             there = system.pull(trial)
             if there.beta < here.beta + 2e-4 * slope or there.worst <= self.tol:
-                slot = work["kept"] % self.memory
-                work["steps"][0, slot], work["steps"][1, slot] = step, there.v - here.v
+                _remember(step, there.v - here.v, overshoot, *work["steps"], work["kept"])
                 work["kept"] += 1
                 state.move(trial, there)
                 return True
@@ -113,8 +107,11 @@ class QuasiNewton(Stage):
 @kernel
 def _direction(
     v: np.ndarray, metric: np.ndarray, steps: np.ndarray, changes: np.ndarray, kept: int, beta: float
-) -> np.ndarray:
-    """The two-loop recursion on the unknowns whose `metric` is not zero. The pairs lie in a ring."""
+) -> tuple[np.ndarray, float]:
+    """The two-loop recursion on the unknowns whose `metric` is not zero. The pairs lie in a ring.
+
+    Also returns the fraction of the last step that went past the minimum along it.
+    """
     n, memory = len(v), len(steps)
     free = (metric > 0).astype(np.float64)
     q = v * free
@@ -146,4 +143,18 @@ def _direction(
             factor = alphas[age] - yq / curvatures[age]
             for j in range(n):
                 q[j] += factor * s[j] * free[j]
-    return q
+    return q, min(max(alphas[0], 0.0), 1.0) if count else 0.0
+
+
+@kernel
+def _remember(
+    step: np.ndarray, change: np.ndarray, overshoot: float, steps: np.ndarray, changes: np.ndarray, kept: int
+) -> None:
+    """Keep a pair, measured from where the last step should have ended.
+
+    That makes the steps nearly conjugate, as exact line searches would, without their passes.
+    """
+    slot, last = kept % len(steps), (kept - 1) % len(steps)
+    for j in range(len(step)):
+        steps[slot, j] = step[j] + overshoot * steps[last, j]
+        changes[slot, j] = change[j] + overshoot * changes[last, j]

@@ -23,7 +23,7 @@ from parsolve.run import Run
 _ROWS_REPORTED = 5
 _PASS_OVERHEAD = 100_000
 _BALANCING_ROUNDS = 10
-_BALANCED = 16.0  # the spread of the columns' shares that is left alone: a factor 4 in their norms
+_BALANCED = 25.0  # the spread of the columns' shares that is left alone: a factor 5 in their norms
 
 
 class System:
@@ -110,7 +110,7 @@ class System:
         """
         if self.has_operator or not self.entries:
             return None
-        metric, stride = None, max(1, self.entries // (64 * self.n))  # a sample shows that all is well
+        metric, stride = None, max(1, self.entries // (32 * self.n))  # a sample shows that all is well
         for _ in range(_BALANCING_ROUNDS):
             (shares,) = self.shards.reduce(
                 _column_shares, self.n, stride, into=[Sum(self.n, 2)], is_pass=stride == 1
