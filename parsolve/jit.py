@@ -8,14 +8,17 @@ from contextlib import suppress
 from typing import IO, Any, TypeVar, cast
 
 import numba
+from llvmlite import ir
 from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 # Sums may be reordered and fused. Full fastmath would also assume that no NaN occurs, and then a NaN
 # iterate reports a largest violation of zero.
 _REORDER = {"reassoc", "contract"}
+_INTERPRETED = numba.config.DISABLE_JIT  # type: ignore[attr-defined]
 _LONGEST_WAIT = 120.0  # seconds
 _turn: list[IO[str]] = []  # the open lock file, while this process compiles
 
@@ -35,6 +38,23 @@ def inline(function: F) -> F:
     return cast(F, numba.njit(function, inline="always", error_model="numpy"))
 
 
+def _typed_prefetch(typing_context: Any, array: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data = context.make_array(array)(context, builder, args[0]).data
+        address = builder.bitcast(builder.gep(data, [args[1]]), ir.IntType(8).as_pointer())
+        flag = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
+        builder.call(function, [address, flag(0), flag(3), flag(1)])  # for reading, kept close, data
+        return context.get_dummy_value()
+
+    return numba.void(array, index), emit
+
+
+prefetch: Any = (lambda array, index: None) if _INTERPRETED else intrinsic(_typed_prefetch)
+"""In a kernel, start loading `array[index]` into the cache. The index may lie beyond the end."""
+
+
 def cache_folder() -> str | None:
     """Where compiled kernels are kept, if any folder is writable."""
     with suppress(RuntimeError):
@@ -43,7 +63,7 @@ def cache_folder() -> str | None:
 
 
 def _compile(function: F, **options: Any) -> F:
-    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+    if _INTERPRETED:
         return function
     dispatcher: Any = numba.njit(function, nogil=True, error_model="numpy", **options)
     try:

@@ -17,7 +17,7 @@ from parsolve.backends.mpi_messages import MPI, allgather_arrays, allreduce, pkl
 from parsolve.backends.shard import Arrays, Call, Group, Part, Stub
 from parsolve.backends.team import Plan, Shards, Team
 from parsolve.backends.threads import allowed_cores, blas_threads
-from parsolve.data.blocks import dense
+from parsolve.data.blocks import dense, standard
 from parsolve.data.rows import ArrayRows, Block, LocalPart, Rows, as_rows, is_file
 from parsolve.errors import BackendError, InputError
 
@@ -91,11 +91,12 @@ class MpiTeam(Team):
             return self._open(value, name, ndim)
         with self.together():
             rows = as_rows(value, name, ndim)
+            sample = _sample(rows)
         if isinstance(value, LocalPart):
             stub = Stub(rows)
             stub.columns = rows.columns
             return RankRows(rows, self.everyone(stub))
-        if len(set(self.everyone(_sample(rows)))) > 1:
+        if len(set(self.everyone(sample))) > 1:
             raise InputError(
                 f"{name} differs between the ranks. Give every rank the same whole array (seed any random "
                 "numbers), or mark each rank's own rows with parsolve.local_rows"
@@ -242,7 +243,8 @@ def _sample(rows: Rows) -> tuple[Any, ...]:
     picks = np.unique(np.linspace(0, len(rows) - 1, min(len(rows), 8), dtype=np.int64))
     if not isinstance(rows, ArrayRows):
         picks = picks[:0]
-    return (rows.shape, *(zlib.crc32(dense(rows.read(i, i + 1)).tobytes()) for i in picks))
+    blocks = (standard(rows.read(i, i + 1), rows.name) for i in picks)
+    return (rows.shape, *(zlib.crc32(dense(block).tobytes()) for block in blocks))
 
 
 def _portable(error: Exception | None) -> Exception | None:

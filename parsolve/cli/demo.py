@@ -16,9 +16,7 @@ _SLACK = 0.02
 
 
 @click.command()
-@click.option(
-    "--size", type=click.IntRange(8, 1024), default=128, help="Pixels along a side.  [default: 128]"
-)
+@click.option("--size", type=click.IntRange(8, 1024), default=128, help="Pixels a side.  [default: 128]")
 @click.option("--angles", type=click.IntRange(1, 3600), default=180, help="Views.  [default: 180]")
 @click.option("--superiorize", is_flag=True, help="Steer towards a low total variation; try --angles 20.")
 @solving

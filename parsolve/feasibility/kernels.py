@@ -8,33 +8,12 @@ has one entry per row, or one for all. Indices are unsigned, which spares a test
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
-from parsolve.jit import inline, kernel
+from parsolve.jit import inline, kernel, prefetch
 
 U = np.uint64
 _TILE_ENTRIES = 8192  # a tile is still in the cache when its violated rows are visited again
 _AHEAD = 6  # rows
-
-
-@intrinsic
-def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
-    """Start loading `array[index]` into the cache. The index may lie beyond the end."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        data = context.make_array(array)(context, builder, args[0]).data
-        address, flag = (
-            builder.bitcast(builder.gep(data, [args[1]]), ir.IntType(8).as_pointer()),
-            ir.IntType(32),
-        )
-        kind = ir.FunctionType(ir.VoidType(), [address.type, flag, flag, flag])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [address.type], kind)
-        builder.call(function, [address, flag(0), flag(3), flag(1)])  # for reading, kept close, data
-        return context.get_dummy_value()
-
-    return types.void(array, index), emit
 
 
 @inline
@@ -77,10 +56,10 @@ def project(
                 i = rows[place + U(_AHEAD)]
                 first = i * n if indptr is None else U(indptr[i])
                 for line in range(4):
-                    _prefetch(data, first + U(8 * line))
+                    prefetch(data, first + U(8 * line))
                 if indices is not None:
-                    _prefetch(indices, first)
-                    _prefetch(indices, first + U(24))
+                    prefetch(indices, first)
+                    prefetch(indices, first + U(24))
             i = rows[place]
             first = i * n if indptr is None else U(indptr[i])
             last = first + n if indptr is None else U(indptr[i + U(1)])
@@ -118,9 +97,8 @@ def row_norms(
         square, length = 0.0, 0.0
         for k in range(first, last):
             a = np.float64(data[k])
-            square += (
-                a * a * (1.0 if metric is None else metric[k - first if indices is None else indices[k]])
-            )
+            scale = 1.0 if metric is None else metric[k - first if indices is None else indices[k]]
+            square += a * a * scale
             length += abs(a)
         squares[i] = square
         if len(reach):  # the factor covers the rounding to float32, which holds no more extreme values
@@ -131,7 +109,7 @@ def row_norms(
 def column_shares(
     indptr: Any, indices: Any, data: np.ndarray, weights: np.ndarray, n: int, start: int, stride: int
 ) -> np.ndarray:
-    """Per column, Σ w·a² and what that would be if each row's nonzeros were equal, over every stride-th row."""
+    """Per column and over every stride-th row: Σ w·a², and the same if each row's nonzeros were equal."""
     shares = np.zeros((n, 2))
     for i in range(U(start), U(len(weights)), U(stride)):
         first = i * U(n) if indptr is None else U(indptr[i])
@@ -187,7 +165,7 @@ def cycle(
 
 
 def staggered(columns: Any) -> Any:
-    """Where `project` keeps these unknowns if its indices are `narrowed`: a cache line is left out every 4 kB.
+    """Where `project` keeps these unknowns for `narrowed` indices: a cache line is left out every 4 kB.
 
     Otherwise pixels below each other, in an image whose side is a power of two, compete for one cache set.
     """

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from parsolve.data.blocks import dense
 from parsolve.data.rows import ArrayRows, Block
 from parsolve.errors import InputError
 
@@ -65,9 +66,7 @@ class Matrix:
             else:
                 scaled *= roots[:, None]
             product = scaled.T @ scaled
-            total += (
-                sp.csr_array(product) if sparse else product.toarray() if sp.issparse(product) else product
-            )
+            total += sp.csr_array(product) if sparse else dense(product)
         return total
 
 
@@ -103,9 +102,10 @@ class Operator:
         if m <= _PROBES:
             return np.array([np.sum(self.transposed(unit) ** 2) for unit in np.eye(m)])
         if n <= _PROBES:
-            return sum(self.times(unit) ** 2 for unit in np.eye(n))
+            return sum((self.times(unit) ** 2 for unit in np.eye(n)), np.zeros(m))
         rng = np.random.default_rng(0)
-        return sum(self.times(rng.standard_normal(n)) ** 2 for _ in range(_PROBES)) / _PROBES
+        squares = (self.times(rng.standard_normal(n)) ** 2 for _ in range(_PROBES))
+        return sum(squares, np.zeros(m)) / _PROBES
 
     def row_sums(self, power: int, factors: np.ndarray) -> np.ndarray:
         """For power 1 only, and an operator without negative entries."""

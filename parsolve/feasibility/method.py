@@ -9,7 +9,7 @@ import numpy as np
 
 from parsolve.feasibility.newton import Newton
 from parsolve.feasibility.projections import PUBLISHED, Ppsa
-from parsolve.feasibility.proof import prove_by_row
+from parsolve.feasibility.proof import prove_at, prove_by_row
 from parsolve.feasibility.quasi_newton import QuasiNewton
 from parsolve.feasibility.stages import Search, Stage
 from parsolve.feasibility.superiorization import Superiorization
@@ -101,10 +101,14 @@ class Feasibility(Method[Search]):
 
     def step(self, state: Search) -> Search:
         with np.errstate(all="ignore"):  # the stages test what they compute
-            going = self.stages[state.stage].step(state)
-            state.steps += 1
+            if not state.proof_due:  # otherwise a stop cut the last step's proof short
+                state.exhausted = not self.stages[state.stage].step(state)
+                state.steps += 1
+            if state.proof_due:
+                prove_at(self.system, state)
+                state.proof_due = False
             self._judge(state, True)
-            if not going and state.status is None:
+            if state.exhausted and state.status is None:
                 self._judge(state, self._enter_next(state))
         return state
 

@@ -50,18 +50,15 @@ class Sides:
         self.z = 1e-3 * distance**2 / self.s
 
     def linearize(self, products: np.ndarray) -> tuple[np.ndarray, float, float]:
-        """Columns whose products with Aᵀ are the predictor's and the centring's right sides; Σ s·z; Σ ρ·z²."""
+        """Columns that Aᵀ turns into the predictor's and the centring's right sides; Σ s·z; Σ ρ·z²."""
         misses = products[self.equations] - self.targets
         self.y = self.equation_weights * misses
         self.w = self.z / (self.softness * self.z + self.s)
         self.residual = self.sign * (products[self.row] - self.limit) + self.s - self.softness * self.z
         predictor = self._per_row(self.sign * (self.z + self.w * (self.residual - self.s)), self.y)
         centring = self._per_row(self.sign * self.w / self.z)
-        return (
-            np.column_stack((predictor, centring)),
-            self.s @ self.z,
-            self.softness @ self.z**2 + self.y @ misses,
-        )
+        value = self.softness @ self.z**2 + self.y @ misses
+        return np.column_stack((predictor, centring)), self.s @ self.z, value
 
     def gram_weights(self) -> np.ndarray:
         return self._per_row(self.w, self.equation_weights)
@@ -136,9 +133,9 @@ class Newton(Stage):
             return False
         ending = state.steps >= _MOST_STEPS or work["next_proof"] < 1e-30
         if ending or (state.steps > 1 and gap <= work["next_proof"] * value):
-            work["next_proof"] *= 1e-4
             if prove(system, state, _multipliers, ()) or ending:
                 return False
+            work["next_proof"] *= 1e-4
 
         dx = -solve(right[:, 0])
         second, cross, ratio = reduce(_predict, dx, into=(Sum(n), Sum(), Max()), changes=True)
@@ -219,10 +216,8 @@ def _curvature(part: FunctionPart) -> Block | None:
         return part.smooth.hess(x.copy(), z, *part.data)
     if len(x) > _MOST_DIFFERENCED:
         return None
-    here, steps = (
-        rows.matrix.transposed(z),
-        np.diag(1e-7 * np.maximum(np.abs(x), 1e-3 * np.abs(x).max() or 1)),
-    )
+    here = rows.matrix.transposed(z)
+    steps = np.diag(1e-7 * np.maximum(np.abs(x), 1e-3 * np.abs(x).max() or 1))
     slopes = np.array([(part.derivative(x + step).transposed(z) - here) / step.max() for step in steps])
     if not np.isfinite(slopes).all():
         return None

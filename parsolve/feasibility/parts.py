@@ -62,7 +62,7 @@ class Part(ABC):
 
     @abstractmethod
     def normalize(self, metric: np.ndarray | None, x: np.ndarray | None) -> None:
-        """Set `weights` from the norms Σ a²·metric. Functions take theirs at x, or without x at each point."""
+        """Set `weights` from the norms Σ a²·metric. Functions take theirs at x, or else at each point."""
 
     def product_chunks(self, x: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """`products`, a range of rows at a time."""
@@ -94,7 +94,7 @@ class MatrixPart(Part):
             self.stored = A.indptr, A.indices.view(f"u{A.indices.itemsize}"), A.data
         else:
             self.stored = None, None, A.reshape(-1)
-        self._sides = [_compact(side) for side in (self.lower, self.upper)]
+        self._sides = _compact(self.lower), _compact(self.upper)
         size = sum(array.nbytes for array in self.stored if array is not None)
         screened = self.count if size >= _SCREENED_ROW_BYTES * self.count else 0
         self._reach, self._safe_until = np.empty(screened, np.float32), np.zeros(screened)
@@ -123,14 +123,14 @@ class MatrixPart(Part):
             move, size = kernels.distances(x, self._last)
             # The last term covers the rounding of a row's product, both here and where it was last taken.
             self._travelled = (self._travelled + move) * (1 + 8 * _EPS) + 2 * _EPS * len(x) * size
-        rest = *self._sides, self.weights
+        (indptr, indices, data), rest = self.stored, (*self._sides, self.weights)
         screen = self._reach, self._safe_until, self._travelled
         if self._narrow is None:
-            return kernels.project(*self.stored, *rest, x, *screen)
+            return kernels.project(indptr, indices, data, *rest, x, *screen)
         indices, places = self._narrow
         spread = np.zeros(places[-1] + 1)
         spread[places] = x
-        v, *numbers = kernels.project(self.stored[0], indices, self.stored[2], *rest, spread, *screen)
+        v, *numbers = kernels.project(indptr, indices, data, *rest, spread, *screen)
         return v[places], *numbers
 
     @cached_property

@@ -14,7 +14,6 @@ import numpy as np
 from parsolve.backends import Sum
 from parsolve.errors import InputError
 from parsolve.feasibility.parts import Box, Part
-from parsolve.feasibility.proof import prove_at
 from parsolve.feasibility.stages import Search, Stage
 from parsolve.feasibility.superiorization import Superiorization
 from parsolve.feasibility.system import System
@@ -39,7 +38,7 @@ class Projections(Stage):
             state.move(x, system.pull(x))
         x = system.clip(self.target(state))
         if not np.isfinite(x).all() or np.abs(x - before).max() <= 1e-15 * np.abs(x).max():
-            prove_at(system, state)
+            state.proof_due = True
             return False
         state.move(x, system.pull(x))
         return state.at_x.worst < np.inf
@@ -76,14 +75,13 @@ class Pcs(Projections):
         return tuple(total / shards.count for total in sums)
 
     def target(self, state: Search) -> np.ndarray:
-        return self.strings(
-            state.x, self.relaxation, self.system.box if self.system.bounded else None, False
-        )[0]
+        box = self.system.box if self.system.bounded else None
+        return self.strings(state.x, self.relaxation, box, with_beta=False)[0]
 
 
 class Pcsa(Pcs):
     def target(self, state: Search) -> np.ndarray:
-        end, beta = self.strings(state.x, 1.0, None, True)
+        end, beta = self.strings(state.x, 1.0, None, with_beta=True)
         return self.extrapolated(state.x, state.x - end, beta)
 
 
@@ -118,9 +116,8 @@ class Diagonal(Projections):
     def restore(self, state: Search) -> None:
         system = self.system
         if "sums" not in state.work:
-            state.work["sums"] = system.shards.reduce(_column_sums, self.column_power, into=[Sum(system.n)])[
-                0
-            ]
+            (sums,) = system.shards.reduce(_column_sums, self.column_power, into=[Sum(system.n)])
+            state.work["sums"] = sums
         sums = state.work["sums"]
         self.factors = np.divide(1, sums, out=np.zeros(system.n), where=sums > 0)
         self.weigh_rows(sums)

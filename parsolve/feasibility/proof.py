@@ -132,6 +132,7 @@ def _solver(system: System, state: Search, columns: np.ndarray, sizes: np.ndarra
         return full
 
     def product(values: np.ndarray) -> np.ndarray:
+        system.stop_point()
         return scales * system.shards.reduce(_gram_times, spread(values), into=[Sum(system.n)])[0][used]
 
     gram = LinearOperator((len(used), len(used)), product, dtype=np.float64)
@@ -168,15 +169,15 @@ def _propose(
         part.proof = Cuts(matrix, y, sides, np.abs(sides), units)
         return (isinstance(matrix, Operator) and not matrix.is_exact(),)
     rows = np.flatnonzero((y > 0) & part.smooth.convex)
-    blocks, sides, sizes = [], [], []
+    blocks, offsets, sizes = [], [], []
     for point in points:
         t, g = part.derivative(point).block[rows], part.products(point)[rows]
         blocks.append(t)
-        sides.append(t @ point - g)
+        offsets.append(t @ point - g)
         sizes.append(abs(t) @ np.abs(point) + np.abs(g))
     stacked = sp.vstack(blocks, format="csr") if sp.issparse(blocks[0]) else np.vstack(blocks)
     y, units = np.tile(y[rows] / len(points), len(points)), np.tile(units[rows], len(points))
-    part.proof = Cuts(Matrix(stacked), y, np.concatenate(sides), np.concatenate(sizes), units, rows)
+    part.proof = Cuts(Matrix(stacked), y, np.concatenate(offsets), np.concatenate(sizes), units, rows)
     return (not np.isfinite(part.proof.side_sizes).all(),)
 
 

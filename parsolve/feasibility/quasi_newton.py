@@ -10,7 +10,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from parsolve.feasibility.proof import prove_at
 from parsolve.feasibility.stages import Search, Stage
 from parsolve.feasibility.system import System
 from parsolve.jit import kernel
@@ -49,7 +48,7 @@ class QuasiNewton(Stage):
     def step(self, state: Search) -> bool:
         work = state.work
         if self.system.functions and state.at_x.beta < 0.01 * work["anchor_beta"]:
-            # The functions' weights are frozen so that there is one function to minimize. By now they are stale.
+            # The functions' weights are frozen, so that there is one function to minimize. Renew them.
             work |= {"anchor": state.x, "kept": 0, "window_beta": np.inf}
             self.restore(state)
             state.move(state.x, self.system.pull(state.x))
@@ -59,7 +58,7 @@ class QuasiNewton(Stage):
             work["kept"] = 0
             moved = self._search(state)
         if not moved:
-            prove_at(self.system, state)
+            state.proof_due = True
             return False
         return (state.steps + 1) % _WINDOW != 0 or self._is_promising(state)
 
@@ -70,7 +69,7 @@ class QuasiNewton(Stage):
         if system.bounded:
             metric = metric * np.where(here.v > 0, x > system.box[0], x < system.box[1])
         first_length = self.relaxation * here.beta
-        direction, overshoot = _direction(here.v, metric, *work["steps"], work["kept"], first_length)
+        direction, overshoot = _direction(here.v, metric, work["steps"], work["kept"], first_length)
         length = 1.0
         for _ in range(8 if work["kept"] else 30):
             trial = system.clip(x - length * direction)
@@ -83,7 +82,7 @@ class QuasiNewton(Stage):
                 continue
             there = system.pull(trial)
             if there.beta < here.beta + 2e-4 * slope or there.worst <= self.tol:
-                _remember(step, there.v - here.v, overshoot, *work["steps"], work["kept"])
+                _remember(step, there.v - here.v, overshoot, work["steps"], work["kept"])
                 work["kept"] += 1
                 state.move(trial, there)
                 return True
@@ -99,19 +98,19 @@ class QuasiNewton(Stage):
         if self.worth_leaving and self.worth_leaving(steps, needed):
             return False
         if rate < _FLAT or (rate < _PLATEAU and steps >= work["next_proof"]):
-            work["next_proof"] = 2 * steps
-            prove_at(self.system, state)
+            work["next_proof"], state.proof_due = 2 * steps, True
         return rate >= _FLAT
 
 
 @kernel
 def _direction(
-    v: np.ndarray, metric: np.ndarray, steps: np.ndarray, changes: np.ndarray, kept: int, beta: float
+    v: np.ndarray, metric: np.ndarray, pairs: np.ndarray, kept: int, beta: float
 ) -> tuple[np.ndarray, float]:
     """The two-loop recursion on the unknowns whose `metric` is not zero. The pairs lie in a ring.
 
     Also returns the fraction of the last step that went past the minimum along it.
     """
+    steps, changes = pairs[0], pairs[1]
     n, memory = len(v), len(steps)
     free = (metric > 0).astype(np.float64)
     q = v * free
@@ -147,13 +146,12 @@ def _direction(
 
 
 @kernel
-def _remember(
-    step: np.ndarray, change: np.ndarray, overshoot: float, steps: np.ndarray, changes: np.ndarray, kept: int
-) -> None:
+def _remember(step: np.ndarray, change: np.ndarray, overshoot: float, pairs: np.ndarray, kept: int) -> None:
     """Keep a pair, measured from where the last step should have ended.
 
     That makes the steps nearly conjugate, as exact line searches would, without their passes.
     """
+    steps, changes = pairs[0], pairs[1]
     slot, last = kept % len(steps), (kept - 1) % len(steps)
     for j in range(len(step)):
         steps[slot, j] = step[j] + overshoot * steps[last, j]

@@ -88,7 +88,7 @@ def feasible_point(
             "blocks": system.starts,
             "sides": [_unsharded_sides(block) for block in blocks if isinstance(block, OpenLinear)],
         }
-        state = run.iterate(solver, settings, lambda: system.probe(steering and steering.merit))
+        state = run.iterate(solver, settings, lambda: system.probe(steering.merit if steering else None))
         if state.status is Status.LIMIT and not run.outcome(state)["resumable"]:
             solver.conclude(state)
 

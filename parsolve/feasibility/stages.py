@@ -28,6 +28,10 @@ class Search(State):
     """Iterations of this stage."""
     work: dict[str, Any] = field(default_factory=dict)
     """What this stage remembers."""
+    proof_due: bool = False
+    """The stage's last step asks for a try at a proof at x."""
+    exhausted: bool = False
+    """The stage can do no more."""
     certificate: np.ndarray | None = None
     linearizations: tuple[np.ndarray, np.ndarray] | None = None
 

@@ -33,6 +33,7 @@ class System:
         self, run: Run, blocks: Sequence[OpenLinear | OpenSmooth], box: Box, x0: np.ndarray, weights: Any
     ) -> None:
         self.team, self.blocks, self.box, self.x0, self.n = run.team, blocks, box, x0, len(x0)
+        self.stop_point = run.stop_point
         self.bounded = bool(np.isfinite(box).any())
         self.functions = [block for block in blocks if isinstance(block, OpenSmooth)]
         linear = [block for block in blocks if isinstance(block, OpenLinear)]
@@ -169,9 +170,7 @@ def _worst_rows(part: Part, x: np.ndarray, count: int) -> tuple[np.ndarray]:
             sizes = np.abs(excess(products, part.lower[rows], part.upper[rows]))
             violated = np.flatnonzero(~(sizes <= 0))
             keys = -np.nan_to_num(sizes[violated], nan=np.inf, posinf=np.inf)
-            top = (
-                np.flatnonzero(keys <= np.partition(keys, count)[count]) if len(keys) > count else slice(None)
-            )
+            top = keys <= (np.partition(keys, count)[count] if len(keys) > count else 0)
             records.append(np.column_stack((keys[top], part.rows.start + rows.start + violated[top])))
     return (np.vstack(records),)
 

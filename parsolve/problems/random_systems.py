@@ -21,7 +21,7 @@ def random_system(kind: str, seed: int, *, decades: float = 0) -> System:
     Rows and columns are each scaled by factors that span `decades` orders of magnitude.
     """
     rng = np.random.default_rng([KINDS.index(kind), seed])
-    m, n = rng.integers(3, 120), rng.integers(2, 50)
+    m, n = int(rng.integers(3, 120)), int(rng.integers(2, 50))
     A = rng.standard_normal((m, n)) * (rng.random((m, n)) < (0.15 if seed % 2 else 1))
     if kind == "rank-deficient":
         A = A[:, : 1 + n // 3] @ rng.integers(-1, 2, (1 + n // 3, n))
@@ -41,7 +41,7 @@ def random_system(kind: str, seed: int, *, decades: float = 0) -> System:
         gap = y.sum() * (1e-4 if kind.startswith("barely") else 0.3)
         A = np.vstack((A, y @ A[chosen]))
         lower, upper = np.append(lower, y @ upper[chosen] + gap), np.append(upper, np.inf)
-    rows, columns = (10 ** rng.uniform(-decades / 2, decades / 2, size) for size in A.shape)
+    rows, columns = (np.power(10, rng.uniform(-decades / 2, decades / 2, size)) for size in A.shape)
     A = rows[:, None] * A * columns
     return System(
         sp.csr_array(A) if seed % 2 else A, rows * lower, rows * upper, (lo / columns, hi / columns)

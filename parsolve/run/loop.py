@@ -94,6 +94,10 @@ _STOPS = {
 }
 
 
+class _Abandoned(Exception):
+    """Carries the alarms from a `stop_point` to the loop."""
+
+
 class Run:
     """One solve, as a context manager: it opens the team, and on leaving frees what was sharded."""
 
@@ -113,7 +117,7 @@ class Run:
         self.iterations = 0
         self._earlier = Saved({}, 0, 0, 0.0)
         self._callback, self._progress, self._path = callback, progress, checkpoint
-        self._stopped_by_callback = self._resumable = False
+        self._stopped_by_callback = self._resumable = self._looping = False
         self._shards: list[Shards] = []
         with ExitStack() as stack:
             self._signals = stack.enter_context(stop_requests())
@@ -185,6 +189,7 @@ class Run:
         team.alarm = self._alarm
         self._stack.callback(setattr, team, "alarm", int)
         line = ProgressLine(self.iterations) if self._progress and team.is_root else None
+        self._looping = True
         try:
             alarms = team.alarms(fresh=True)
             while state.status is None and self.iterations < limit and not alarms & ~_Alarm.SAVE:
@@ -197,7 +202,10 @@ class Run:
                 if calls_back:
                     self._call_back(method, state)
                 alarms = team.alarms()
+        except _Abandoned as stop:
+            (alarms,) = stop.args
         finally:
+            self._looping = False
             if line:
                 line.close()
 
@@ -205,6 +213,14 @@ class Run:
         if state.status is None:
             self._stop(state, alarms, limit, saved)
         return state
+
+    def stop_point(self) -> None:
+        """Abandon the current step if a signal or the time limit asks for a stop. Collective.
+
+        For steps of very many passes. The state is saved as it stands, so it must be fit to step from.
+        """
+        if self._looping and (alarms := self.team.alarms()) & ~_Alarm.SAVE:
+            raise _Abandoned(alarms)
 
     def outcome(self, state: State) -> dict[str, Any]:
         """The fields of `Result`."""

@@ -98,9 +98,8 @@ def test_the_least_violation_and_the_worst_rows():
 @pytest.mark.parametrize("bounds", [(0, np.inf), (0, 1)])
 def test_noisy_tomography_is_proved_inconsistent(bounds):
     A = ray_matrix(32, 60)
-    data = A @ phantom(32).ravel() + 0.1 * np.random.default_rng(0).normal(size=A.shape[0]) * (
-        A.sum(axis=1) > 0
-    )
+    noise = 0.1 * np.random.default_rng(0).normal(size=A.shape[0])
+    data = A @ phantom(32).ravel() + noise * (A.sum(axis=1) > 0)
     assert_evidence(A, data, data, bounds, solve(A, data, data, bounds), "infeasible")
 
 

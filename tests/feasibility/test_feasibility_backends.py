@@ -1,11 +1,13 @@
 """One call, the same answer on every layout; and checkpoints of every stage."""
 
 import shutil
+import signal
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from feasibility_checks import assert_evidence
+from scipy.sparse.linalg import LinearOperator
 from support import SAMPLES, on_ranks
 
 import parsolve as ps
@@ -45,15 +47,10 @@ def test_the_first_twenty_iterates_agree(on_backend):
 def small_and_cyclic(**options):
     A = ray_matrix(8, 12)
     data = A @ phantom(8).ravel()
+    rays, methods = ps.Linear(A, data - 0.1, data + 0.1), ("pcs", "pcsa", "sirt", "cav", "drop")
     return (
         ps.feasible_point(ps.Linear([[3.0, 4.0]], 25, 25), method="ppsa", **options).x,
-        [
-            np.abs(
-                A @ ps.feasible_point(ps.Linear(A, data - 0.1, data + 0.1), method=m, tol=0.01, **options).x
-                - data
-            )
-            for m in ("pcs", "pcsa", "sirt", "cav", "drop")
-        ],
+        [np.abs(A @ ps.feasible_point(rays, method=m, tol=0.01, **options).x - data) for m in methods],
         ps.feasible_point(ps.Ball([[0, 0], [5, 0], [1, 1]], 2), **options).status,
     )
 
@@ -109,6 +106,31 @@ def test_a_resumed_run_has_the_bits_of_an_unbroken_one(settings, tmp_path):
         r = solve_staged(max_iter=stop, checkpoint=tmp_path / "state", **settings)
     assert (r.status, r.iterations) == (whole.status, whole.iterations)
     np.testing.assert_array_equal(r.x, whole.x)
+
+
+def test_a_signal_cuts_a_long_proof_short_and_the_resumed_run_has_the_same_bits(tmp_path):
+    A = ray_matrix(12, 20)
+    data = np.random.default_rng(0).random(A.shape[0]) * (A.sum(axis=1) > 0)
+
+    def solve(signal_at=None, **options):
+        products = []
+
+        def times(x):
+            products.append(x)
+            if len(products) == signal_at:
+                signal.raise_signal(signal.SIGUSR1)
+            return A @ x
+
+        rows = ps.Linear(LinearOperator(A.shape, times, lambda y: y @ A, dtype=float), data, data)
+        return ps.feasible_point(rows, **options), len(products)
+
+    whole, total = solve(checkpoint=tmp_path / "whole")
+    stopped, count = solve(total - 40, checkpoint=tmp_path / "state")
+    assert (stopped.status, stopped.iterations) == ("interrupted", whole.iterations - 1)
+    assert count <= total - 38
+    resumed, _ = solve(checkpoint=tmp_path / "state")
+    assert (resumed.status, resumed.iterations) == ("infeasible", whole.iterations)
+    np.testing.assert_array_equal(resumed.certificate, whole.certificate)
 
 
 def resume(path, **options):
