@@ -55,10 +55,7 @@ def main() -> None:
         one, theirs = seconds["one core"], seconds["SupPy"] / found["SupPy"]["iterations"]
         report(f"{name}: SupPy's iteration / ours", theirs / one, at_least=3)
         report(f"{name}: our iteration / A @ x", one / seconds["A @ x"], at_most=1.3)
-        report(
-            f"{name}: one of our first ten iterations / A @ x",
-            found["one core"]["first ten"] / seconds["A @ x"],
-        )
+        report(f"{name}: one of our first ten / A @ x", found["one core"]["first ten"] / seconds["A @ x"])
         for team in ("two threads", "two ranks"):
             report(f"{name}: one core / {team}", one / seconds[team], at_least=1.7)
         report(f"{name}: Dask − MPI, in ms", 1e3 * (seconds["two workers"] - seconds["two ranks"]), at_most=5)
@@ -66,9 +63,7 @@ def main() -> None:
     print("a .npy file of 1,000,000 x 50 on two ranks")
     path = DATA / "dense.npy"
     np.save(path, np.random.default_rng(0).normal(0.3, 1, (1_000_000, 50)) + np.eye(50)[0] * 9)
-    used = race({"two ranks": Contestant(memory, {"path": str(path)}, ranks=2)}, rounds=1)["two ranks"][
-        "bytes"
-    ]
+    used = Contestant(memory, {"path": str(path)}, ranks=2).run()["bytes"]
     report("a rank's peak memory / its share of the file", used / (path.stat().st_size / 2), at_most=1.3)
     path.unlink()
 

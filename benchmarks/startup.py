@@ -29,10 +29,8 @@ def main() -> None:
         np.save(query, np.full((1, 10), 0.5))
         for command in (("feasible", rows, "--lower", "1"), ("hull", rows, query)):
             words = "-m", "parsolve", *command
-            report(
-                f"a small `{command[0]}`, compiling first, s",
-                seconds(*words, repeats=1, NUMBA_CACHE_DIR=cache),
-            )
+            first = seconds(*words, repeats=1, NUMBA_CACHE_DIR=cache)
+            report(f"a small `{command[0]}`, compiling first, s", first)
             report(f"a small `{command[0]}`, s", seconds(*words, NUMBA_CACHE_DIR=cache), at_most=1.5)
 
 
