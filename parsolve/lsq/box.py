@@ -37,34 +37,43 @@ def _walk(
     model: Model, d: np.ndarray, low: np.ndarray, high: np.ndarray, faces: int
 ) -> tuple[np.ndarray, bool]:
     """Projected searches from face to face (Moré and Toraldo, 1991); and whether they came to an end."""
-    live, slope, solved = model.point.norms > 0, model.damped_slope(d), np.zeros(len(d), dtype=bool)
+    live = model.point.norms > 0
+
+    def inside() -> np.ndarray:
+        return live & (low < d) & (d < high)
+
+    def leaving() -> np.ndarray:
+        slope = model.damped_slope(d)
+        return live & np.where(d <= low, slope < 0, (d >= high) & (slope > 0)) & (low < high)
+
+    free = inside() | leaving()
     for _ in range(faces):
-        free = live & (low < d) & (d < high)
-        if not (free & ~solved).any() or not d.any():  # the face is done with: let unknowns leave bounds
-            free |= live & np.where(slope < 0, d < high, (slope > 0) & (low < d))
-        if not (free & ~solved).any():
-            return d, True
-        target = model.on_face(free, d)
-        if not ((low <= target) & (target <= high)).all():
-            (d, slope), solved = _search(model, d, target - d, low, high), np.zeros_like(free)
-        elif free.sum() < live.sum():
-            d, slope, solved = target, model.damped_slope(target), free
-        else:
-            return target, True
+        target = model.on_face(free, d) if free.any() else d
+        if ((low <= target) & (target <= high)).all():
+            d = target
+            if free.sum() == live.sum() or not (released := leaving()).any():
+                return d, True
+            free = inside() | released
+        elif (lower := _search(model, d, target - d, low, high)) is not None:
+            d = lower
+            free = inside()
+        else:  # some of the released unknowns head out of the box
+            free = free & (step_limits(d, target - d, low, high) > 0)
     return d, False
 
 
 def _search(
     model: Model, d: np.ndarray, way: np.ndarray, low: np.ndarray, high: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """A lower point along the projection of `way`, no nearer than the first new bound; and its slope."""
+) -> np.ndarray | None:
+    """A lower point along the projection of `way`, no nearer than the first new bound."""
     room, slope = step_limits(d, way, low, high), model.damped_slope(d)
     first, alpha = room[room > 0].min(initial=1.0), 1.0
     while True:
         moved = advanced(d, way, alpha, low, high)
-        new_slope = model.damped_slope(moved)
-        if not alpha > first or (slope + new_slope) @ (moved - d) < 1e-2 * min(0, slope @ (moved - d)):
-            return moved, new_slope
+        if (slope + model.damped_slope(moved)) @ (moved - d) < 1e-2 * min(0, slope @ (moved - d)):
+            return moved
+        if not alpha > first:
+            return moved if room.all() else None
         alpha = max(alpha / 3, first) if alpha > 1e-6 else first
 
 

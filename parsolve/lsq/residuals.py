@@ -201,9 +201,7 @@ def triangle_sums(part: Residuals, x: np.ndarray, stencil: Any) -> tuple[Any, ..
     for block, values in enumerate(part.at(x)):
         for span, rows in _dense_pieces(part.jacobian(x, block, stencil, bends)):
             gradient += values[span] @ rows
-            stack = np.empty((n + 1 + len(rows), n + 1), order="F")
-            stack[: n + 1], stack[n + 1 :, :n], stack[n + 1 :, n] = triangle, rows, values[span]
-            triangle = np.linalg.qr(stack, mode="r")
+            triangle = np.linalg.qr(np.block([[triangle], [rows, values[span, None]]]), mode="r")
     return gradient, triangle, bends
 
 
