@@ -34,6 +34,7 @@ class OnPath(Candidate):
     tension: float
     arrived: bool = False
     """Whether the path has been reached."""
+    settled_t: float = np.inf
     setbacks: int = 0
     """Steps since the point was last near the path."""
 

@@ -25,6 +25,7 @@ _SHRINK = np.array([0.01, 0.03, 0.1, 0.2, 0.4, 0.6])  # factors for r, tried alo
 _BLIND_SHRINK = 0.3  # the factor where the path bends too much for any of them
 _LADDER = 0.7 ** np.arange(8)
 _KEEP = 0.1  # the share of every slack that a Newton step leaves
+_RADIUS = 1e3  # of the tether, in units of the start's size
 _POLISH_GAP = 1e-4  # from this relative gap on, the active rows may be told from the rest
 _ROUNDING = (
     "Rounding errors stopped the progress. Loosen tol, rescale the unknowns, or check the derivatives."
@@ -56,7 +57,7 @@ class PathFollowing(Method[OnPath]):
             t=t,
             tilt=(equations.E @ x - equations.targets) / (t or np.inf),
             anchor=x,
-            radius=10 * max(size, t),
+            radius=_RADIUS * max(size, t),
             tension=max(1, self.walls / program.n),
         )
         if (y := equations.contradiction(nearest)) is not None:  # the path would never notice it
@@ -82,6 +83,8 @@ class PathFollowing(Method[OnPath]):
         ):
             state.status, state.message = Status.UNBOUNDED, "The cost falls without end along the ray from x."
             return state
+        if state.t > 2 * state.settled_t:  # the cost is buying a wider t
+            state.pressure *= 4
         newton = Newton(program, self.equations, state)
         distance = np.abs(state.x - state.anchor).max() / state.radius
         if distance > 1e3 and program.linear and state.ray is None:
@@ -109,7 +112,8 @@ class PathFollowing(Method[OnPath]):
 
     def _follow(self, state: OnPath, newton: Newton) -> bool:
         """From a point near the path, conclude or step along it. False if a Newton step is to come first."""
-        state.arrived, state.setbacks, t = True, 0, state.t
+        t = state.settled_t = state.t
+        state.arrived, state.setbacks = True, 0
         stuck = state.pressure * t > 2 * self.walls  # a t that can reach 0 is at most walls/pressure
         if stuck and self._refuted(state, newton):
             return True
@@ -121,7 +125,7 @@ class PathFollowing(Method[OnPath]):
             return True
         # The cost may come in only when it is too weak to buy a wider t.
         pulled = abs(newton.tangent(lowers=True, raises=False)[-1] / t) if t else 0.0
-        lowers = not stuck and state.ray is None and t <= 1e-4 * state.radius and pulled < 0.01
+        lowers = not stuck and state.ray is None and t <= 1e-3 * state.radius / _RADIUS and pulled < 0.01
         # Needless pressure would inflate the multipliers of a set without interior, and their rounding.
         gap = self._gap(state, newton)
         raises = not lowers or pulled > 1e-3 or t > 1e-2 * gap
