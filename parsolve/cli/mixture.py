@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -81,8 +82,6 @@ def _number_or_vector(text: str | None, data: str) -> Any:
 
 def _vector(text: str, data: str) -> Any:
     """A file of its own if `text` looks like one and exists, and otherwise a column of `data`."""
-    import os
-
     from parsolve.data import File
 
     path = text if os.path.isfile(text) else text.rpartition(":")[0]  # file.npz:name

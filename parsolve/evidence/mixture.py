@@ -39,14 +39,13 @@ def check(inputs: dict[str, Any], fields: dict[str, Any]) -> Iterator[Finding]:
     logs, means = np.empty(size), np.empty(size)
     for rows in _pieces(np.arange(size), len(atoms)):
         terms = exponent(centres[rows, None], scales[rows, None], points - centres[rows, None])
-        terms += np.log(weights)
+        terms = terms.clip(-1e300) + np.log(weights)
         largest = terms.max(axis=1)
         shares = np.exp(terms - largest[:, None])
         logs[rows], means[rows] = largest + np.log(shares.sum(axis=1)), shares @ atoms / shares.sum(axis=1)
     n, seen = counts.sum(), counts > 0
-    terms = (
-        counts * (logs + (_poisson_peaks(observed) if poisson else -np.log(np.sqrt(2 * np.pi) * scales)))
-    )[seen]
+    peaks = _poisson_peaks(observed) if poisson else -np.log(np.sqrt(2 * np.pi) * scales)
+    terms = (counts * (logs + peaks))[seen]
     yield Finding(
         abs(terms.sum() - fields["log_likelihood"]) <= 1e-11 * (n + np.abs(terms).sum()),
         f"the log-likelihood is {terms.sum():.12g}; the result says {fields['log_likelihood']:.12g}",

@@ -94,7 +94,7 @@ class CuttingPlanes:
         if highest > n:
             # A peak that is much tighter than the cuts beside it would cost an iteration of its own later.
             margins = 0 if self.thesis else _NEARLY_CUT * np.interp(peaks.points, state.points, s)
-            self._add_cuts(state, sample.family.inside(peaks.points[peaks.heights > n - margins]), highest)
+            self._add_cuts(state, sample.inside(peaks.points[peaks.heights > n - margins]), highest)
         self._newton(state, centring=highest > n)
         return None
 

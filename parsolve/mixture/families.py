@@ -22,8 +22,8 @@ class Normal:
     def means(self, points: np.ndarray) -> np.ndarray:
         return points
 
-    def inside(self, points: np.ndarray) -> np.ndarray:
-        """The allowed points that stand for `points`."""
+    def inside(self, points: np.ndarray, rarest: float) -> np.ndarray:
+        """The allowed points that stand for `points`. `rarest` is the least share that a row has."""
         return points
 
     def log_peaks(self, values: np.ndarray, scales: np.ndarray) -> np.ndarray:
@@ -46,8 +46,9 @@ class Poisson(Normal):
     def means(self, points: np.ndarray) -> np.ndarray:
         return points**2 / 4
 
-    def inside(self, points: np.ndarray) -> np.ndarray:
-        return np.where(np.abs(points) < 1e-5, 0.0, np.abs(points))
+    def inside(self, points: np.ndarray, rarest: float) -> np.ndarray:
+        # A mean is rounded to 0 only if it is too small to account for the rarest row.
+        return np.where(self.means(points) < min(2.5e-11, 1e-3 * rarest), 0.0, np.abs(points))
 
     def log_peaks(self, values: np.ndarray, scales: np.ndarray) -> np.ndarray:
         large = np.maximum(values, 1e3)
@@ -55,7 +56,10 @@ class Poisson(Normal):
         return np.where(values < 1e3, xlogy(values, values) - values - gammaln(values + 1), stirling)
 
     def exponents(self, centres: np.ndarray, scales: np.ndarray, points: np.ndarray) -> np.ndarray:
-        return np.vectorize(poisson_exponent, otypes=[float])(centres[:, None], points - centres[:, None])
+        exponent = np.vectorize(poisson_exponent, otypes=[float])
+        with np.errstate(divide="ignore"):
+            exact = exponent(centres[:, None], points - centres[:, None])
+        return np.maximum(exact, -1e300)  # a row of count 0 that no atom explains still gets a posterior mean
 
 
 Family = Normal

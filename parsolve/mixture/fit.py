@@ -9,7 +9,7 @@ from parsolve.data import ArrayRows, Rows
 from parsolve.errors import InputError, one_of, positive
 from parsolve.mixture.centres import WARM_STARTS, Centre, CuttingPlanes, Iterate
 from parsolve.mixture.duals import Duals
-from parsolve.mixture.families import FAMILIES, Family
+from parsolve.mixture.families import FAMILIES
 from parsolve.mixture.opening import Observations
 from parsolve.mixture.polish import Polish, Support
 from parsolve.mixture.sample import Sample
@@ -64,10 +64,8 @@ def fit_mixture(
         team = run.team
         with team.together():
             kind = FAMILIES[one_of(family, "family", FAMILIES)]
-            method, warm_start = (
-                one_of(method, "method", METHODS),
-                one_of(warm_start, "warm_start", WARM_STARTS),
-            )
+            method = one_of(method, "method", METHODS)
+            warm_start = one_of(warm_start, "warm_start", WARM_STARTS)
             tol = positive(tol, "tol")
         rows = team.rows(values, "values", ndim=1)
         if not len(rows):
@@ -84,7 +82,7 @@ def fit_mixture(
         if method == "auto":
             # The histogram's rounding depends on the layout, so the checkpoint is not tied to it.
             bins = (ArrayRows(column, "bins") for column in sample.bins())
-            cut_sample = Sample(team.shard(_bins, kind, *bins, work=10), kind, is_data=False)
+            cut_sample = Sample(team.shard(Duals, kind, *bins, work=10), kind, is_data=False)
         cutting = CuttingPlanes(cut_sample, max(tol, _CUT_TOL), method == "thesis", warm_start)
         settings = {
             "solver": "mixture",
@@ -92,15 +90,11 @@ def fit_mixture(
             "method": method,
             "warm_start": warm_start,
             "tol": tol,
+            "scale": None if isinstance(scales, Rows) else scales,
         }
-        settings["scale"] = None if isinstance(scales, Rows) else scales
         with cut_sample.shards:
             state = run.iterate(_Stages(cutting, Polish(sample, tol)), settings)
             return _result(run, sample, state)
-
-
-def _bins(start: int, family: Family, *columns: np.ndarray) -> Duals:
-    return Duals(start, family, *columns)
 
 
 class _Stages(Method[Any]):

@@ -12,7 +12,7 @@ import numpy as np
 from parsolve.jit import inline, kernel
 
 DEPTH = 46.0
-_TAYLOR = tuple(1 / np.cumprod(np.arange(14.0).clip(1))[::-1])
+_TAYLOR = tuple(1 / np.cumprod(np.arange(13.0).clip(1))[::-1])
 _LOG2 = np.log(2.0)
 _NEAR_ZERO = 1e-8  # a Poisson kernel's derivatives at 0 are limits
 
@@ -32,7 +32,7 @@ class Tiles(NamedTuple):
 def _exp(x: float) -> float:
     """exp(x) for x ≤ 0, cut off at `DEPTH`. Unlike the C library's, it vectorizes."""
     kept = x if x > -DEPTH else -DEPTH
-    twos = np.floor(kept / _LOG2 + 0.5)
+    twos = np.rint(kept * (1 / _LOG2))
     rest, value = kept - twos * _LOG2, 0.0
     for coefficient in _TAYLOR:
         value = value * rest + coefficient
@@ -52,7 +52,7 @@ def poisson_exponent(centre: float, distance: float) -> float:
             excess = -excess * r - 1 / k
         excess *= r * r
     else:
-        excess = np.log1p(max(r, _NEAR_ZERO / centre - 1)) - r
+        excess = np.log1p(max(r, -1.0)) - r
     return centre * centre / 2 * excess - distance * distance / 4
 
 
@@ -169,6 +169,8 @@ def newton_terms(
 
     The Gram matrix is of the columns l(atom 0), l'(atom 0), l(atom 1), …, with row weights counts / z².
     """
+    if tiles.poisson:
+        atoms = np.maximum(atoms, _NEAR_ZERO)
     fitted, sums = np.zeros(len(counts)), np.zeros((len(atoms), 4))
     band = np.zeros((2 * len(atoms), 2 * width))
     for t in range(len(tiles.lows)):
@@ -176,16 +178,13 @@ def newton_terms(
         centres, inverse_scales = tiles.centres[start:stop], tiles.inverse_scales[start:stop]
         first, block = _window(tiles, t, atoms)
         _add_mix(block, weights[first:], fitted[start:])
-        y, roots, pairs = (
-            np.empty(stop - start),
-            np.empty(stop - start),
-            np.empty((2 * len(block), stop - start)),
-        )
+        y, roots = np.empty(stop - start), np.empty(stop - start)
+        pairs = np.empty((2 * len(block), stop - start))
         for i in range(stop - start):
             y[i] = counts[start + i] / fitted[start + i]
             roots[i] = np.sqrt(counts[start + i]) / fitted[start + i]
         for j in range(len(block)):
-            atom = max(atoms[first + j], _NEAR_ZERO) if tiles.poisson else atoms[first + j]
+            atom = atoms[first + j]
             row, plain, derived = block[j], pairs[2 * j], pairs[2 * j + 1]
             value = slope = curvature = sharpness = 0.0
             for i in range(stop - start):

@@ -47,4 +47,4 @@ class Observations(Duals):
 def _refuse(wrong: np.ndarray, column: np.ndarray, name: str, start: int, cure: str) -> None:
     if wrong.any():
         row = int(wrong.argmax())
-        raise InputError(f"{name} has {column[row]:g} in row {start + row} (counting from 0); {cure}")
+        raise InputError(f"{name} has {column[row]:.15g} in row {start + row} (counting from 0); {cure}")

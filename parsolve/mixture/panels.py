@@ -25,7 +25,7 @@ def panel_widths(scales: np.ndarray) -> np.ndarray:
     return np.ldexp(4.0, np.frexp(scales)[1])
 
 
-def cell_of(points: np.ndarray, widths: np.ndarray) -> np.ndarray:
+def cell_of(points: np.ndarray, widths: np.ndarray | float) -> np.ndarray:
     """The multiple of its width at or below each point."""
     return np.floor(points / widths) * widths
 

@@ -24,9 +24,7 @@ def draw(figure: Any, fit: Mixture, values: Any, family: str, scale: Any, counts
     if family == "poisson":
         step = np.ceil((high - low) / _BARS)
         edges = np.arange(max(np.floor(low), 0), high + step, step) - 0.5
-        below = (
-            np.where(edges[:, None] > 0, pdtr(np.floor(edges[:, None]).clip(0), fit.atoms), 0) @ fit.weights
-        )
+        below = np.where(edges > 0, pdtr(np.floor(edges[:, None]).clip(0), fit.atoms) @ fit.weights, 0)
     else:
         edges = np.linspace(low, high, _BARS + 1)
         below = np.mean([ndtr((edges[:, None] - fit.atoms) / s) @ fit.weights for s in typical], axis=0)
@@ -35,9 +33,8 @@ def draw(figure: Any, fit: Mixture, values: Any, family: str, scale: Any, counts
     observed = np.histogram(values, edges, weights=counts)[0] / counts.sum()
     top.stairs(observed / np.diff(edges), edges, fill=True, color="0.8", label="data")
     top.plot((edges[1:] + edges[:-1]) / 2, np.diff(below) / np.diff(edges), label="fitted density")
-    top.set(
-        ylabel="density", title=f"{fit.status}: log-likelihood {fit.log_likelihood:.4f}, gap {fit.gap:.2g}"
-    )
+    top.set_title(f"{fit.status}: log-likelihood {fit.log_likelihood:.4f}, gap {fit.gap:.2g}")
+    top.set_ylabel("density")
     top.legend()
     stems = top.twinx()
     stems.vlines(fit.atoms, 0, fit.weights, color="C3")

@@ -60,12 +60,12 @@ class Polish:
 
     def start(self, centre: Centre, peaks: Peaks) -> Support:
         """Merge the cuts around each peak, without those that account for no observation."""
-        kept = centre.weights >= min(1e-3 * self.sample.least_count / self.n, centre.weights.max())
+        kept = centre.weights >= min(1e-3 * self.sample.rarest, centre.weights.max())
         points, masses = centre.atoms[kept], centre.weights[kept]
         peak = _nearest(peaks.points, points)
         close = np.abs(points - peaks.points[peak]) < peaks.widths[peak] / 8
         atoms, weights = _merged(points, masses, (np.diff(peak) == 0) & close[1:] & close[:-1])
-        atoms = self.sample.family.inside(atoms)
+        atoms = self.sample.inside(atoms)
         return Support(
             atoms=atoms, weights=weights, trial_atoms=atoms, trial_weights=weights, cuts=centre.cuts
         )
@@ -80,7 +80,9 @@ class Polish:
             state.atoms, state.weights, state.value, state.misses = atoms, weights, float(value), 0
             state.damping = max(state.damping / 10, _LEAST_DAMPING)
             if self._settled(weights, sums) or state.unchecked >= _STEPS_PER_CHECK:
-                return self._check(state, sums, noise)
+                gap, peaks = self.sample.certify(atoms, weights)
+                if peaks is not None:  # else a Poisson atom has yet to leave 0
+                    return self._judge(state, gap, peaks, sums, noise)
         elif usable and state.misses < _MISSES:
             state.misses += 1
         elif state.value == -np.inf:  # the cuts left an observation out of reach
@@ -100,11 +102,9 @@ class Polish:
         level = (np.abs(heights - self.n) <= small).all() and weights.all()
         return bool(level and (slopes**2 <= 2 * small * np.abs(curvatures)).all())
 
-    def _check(self, state: Support, sums: np.ndarray, noise: float) -> Support:
-        """Call the oracle: stop, or let the peaks that no atom holds join."""
+    def _judge(self, state: Support, gap: float, peaks: Peaks, sums: np.ndarray, noise: float) -> Support:
+        """Stop on the oracle's answer, or let the peaks that no atom holds join."""
         atoms, weights = state.atoms, state.weights
-        gap, peaks = self.sample.certify(atoms, weights)
-        assert peaks is not None
         gained = state.value > state.checked_value + noise or gap < state.gap / 2
         state.gap, state.checked_value, state.unchecked = gap, state.value, 0
         state.idle = 0 if gained else state.idle + 1
@@ -118,7 +118,7 @@ class Polish:
                 "if the values are huge beside their scale, subtract a typical value first."
             )
         else:
-            new = self.sample.family.inside(peaks.points[peaks.heights > self.n * (1 + self.tol / 2)])
+            new = self.sample.inside(peaks.points[peaks.heights > self.n * (1 + self.tol / 2)])
             near = _nearest(atoms, new)
             new = new[np.abs(new - atoms[near]) > _SAME * _scales(sums)[near]]
             at = np.searchsorted(atoms, new)
@@ -140,7 +140,8 @@ class Polish:
             moves, free[:, 1] = (atoms + moves) - atoms, False
             new, _ = _feasible_step(band, gradient, weights, free, new * moves, damping)
         kept = free[:, 0]
-        atoms = self.sample.family.inside((atoms + moves)[kept])
+        atoms = atoms + moves
+        atoms = np.where(moves > 0, atoms, self.sample.inside(atoms))[kept]  # one may leave the bound slowly
         order = np.argsort(atoms)
         atoms, new, scales = atoms[order], new[kept][order], scales[kept][order]
         return _merged(atoms, new, np.diff(atoms) <= _SAME * np.minimum(scales[1:], scales[:-1]))

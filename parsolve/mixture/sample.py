@@ -7,8 +7,9 @@ import numpy as np
 from parsolve.backends import Min, Shards, Sum
 from parsolve.errors import InputError
 from parsolve.mixture.families import Family
+from parsolve.mixture.histogram import Bins, binned, stand_ins
 from parsolve.mixture.panels import NODES, Panels, Peaks
-from parsolve.mixture.table import Table, pooled
+from parsolve.mixture.table import Table
 
 _ROUNDING = 1e-12  # of G, relative: interpolation, the kernels' cut-off and summation together
 _LARGEST_BAND = 2**27  # entries
@@ -20,12 +21,17 @@ class Sample:
     def __init__(self, shards: Shards, family: Family, is_data: bool = True) -> None:
         self.shards, self.family, self.is_data = shards, family, is_data
         totals = shards.reduce(_totals, into=(Sum(), Sum(), Min()), is_pass=False)
-        self.rows, self.n, self.least_count = map(float, totals)
+        self.rows, self.n, least_count = map(float, totals)
         if not self.n:
             raise InputError("counts are all zero, so there is nothing to fit")
+        self.rarest = least_count / self.n
         widths, self._lows, self._highs = shards.collect(Table.spans)
         self.panels = Panels(widths, self._lows, self._highs)
         self.panel_values = Sum(len(self.panels), NODES)
+
+    def inside(self, points: np.ndarray) -> np.ndarray:
+        """The allowed points that stand for `points`."""
+        return self.family.inside(points, self.rarest)
 
     def even_mixture(self) -> tuple[np.ndarray, np.ndarray]:
         """Atoms of equal weight that come within a scale of every observation."""
@@ -34,8 +40,7 @@ class Sample:
 
     def bins(self) -> tuple[np.ndarray, ...]:
         """The centres, scales and counts of a histogram that stands in for the observations."""
-        lefts, _, counts, offsets, variances = pooled(*self.shards.collect(Table.bins, is_pass=True))
-        return lefts + offsets / counts, np.sqrt(variances / counts), counts
+        return stand_ins(Bins(*self.shards.collect(binned, is_pass=True)))
 
     def band_width(self, points: np.ndarray) -> int:
         """The most of the sorted `points` that a tile can meet."""

@@ -1,7 +1,6 @@
-"""One shard's observations, checked, sorted and cut into tiles."""
+"""One shard's observations, sorted and cut into tiles."""
 
 import numpy as np
-from scipy.special import logsumexp
 
 from parsolve.mixture import kernels
 from parsolve.mixture.families import Family
@@ -10,7 +9,6 @@ from parsolve.mixture.panels import Panels, cell_of, panel_widths
 _TILE = 256  # rows; a tile's block stays in the cache
 _ENTRIES_AT_ONCE = 2**20
 _FAINT = 1e-10  # in a smaller fitted value, the kernels' cut-off would show
-_BINS_PER_PANEL, _BINS_PER_OCTAVE = 128, 8
 
 
 class Table:
@@ -34,12 +32,11 @@ class Table:
         if len(self._uncounted[0]):
             order = order[counts[order] > 0]
         if scales.min() < scales.max():
-            order = order[
-                np.argsort(np.frexp(panel_widths(scales))[1].astype(np.int16)[order], kind="stable")
-            ]
+            octaves = np.frexp(scales)[1].astype(np.int16)  # 16 bits get NumPy's radix sort
+            order = order[np.argsort(octaves[order], kind="stable")]
         self.places = np.full(len(centres), -1)
         centres, scales, counts = centres[order], scales[order], counts[order]
-        if merge_ties and not (distinct := _changes(centres, scales)).all():
+        if merge_ties and not (distinct := changes(centres, scales)).all():
             self.places[order] = np.cumsum(distinct) - 1
             firsts = np.flatnonzero(distinct)
             centres, scales, counts = centres[firsts], scales[firsts], np.add.reduceat(counts, firsts)
@@ -48,7 +45,7 @@ class Table:
         self.centres, self.scales, self.counts = centres, scales, counts
 
         widths = panel_widths(scales)
-        opens_cell = _changes(widths, cell_of(centres, widths))
+        opens_cell = changes(widths, cell_of(centres, widths))
         opens_tile = opens_cell.copy()
         opens_tile[::_TILE] = True
         starts, reach = np.flatnonzero(opens_tile), family.reach * scales
@@ -71,14 +68,7 @@ class Table:
         """Points at most two scales apart, wherever there are centres."""
         steps = panel_widths(self.scales) / 4
         points = cell_of(self.centres, steps) + steps / 2
-        return (points[_changes(points)],)
-
-    def bins(self) -> tuple[np.ndarray, ...]:
-        """The `pooled` rows, in bins that are narrow beside their scale and do not depend on the layout."""
-        lefts = cell_of(self.centres, panel_widths(self.scales) / _BINS_PER_PANEL)
-        bands = np.floor(_BINS_PER_OCTAVE * np.log2(self.scales))
-        moments = self.counts * (self.centres - lefts), self.counts * self.scales**2
-        return pooled(lefts, bands, self.counts, *moments)
+        return (points[changes(points)],)
 
     def on_panels(self, panels: Panels, y: np.ndarray) -> np.ndarray:
         """Σ y_i l_i at the panels' nodes, each observation on the panels of its own width only."""
@@ -113,20 +103,14 @@ class Table:
         for start in range(0, len(centres), step):
             rows = slice(start, start + step)
             terms = self.family.exponents(centres[rows], scales[rows], atoms) + np.log(weights)
-            logs[rows] = logsumexp(terms, axis=1)
-            shares = np.exp(terms - terms.max(axis=1, keepdims=True))
+            largest = terms.max(axis=1)
+            shares = np.exp(terms - largest[:, None])
+            logs[rows] = largest + np.log(shares.sum(axis=1))
             means[rows] = shares @ self.family.means(atoms) / shares.sum(axis=1)
         return logs, means
 
 
-def pooled(lefts: np.ndarray, bands: np.ndarray, *amounts: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The distinct pairs (left, band), and the sum of each of `amounts` over each pair's rows."""
-    order = np.lexsort((lefts, bands.astype(np.int16)))
-    firsts = np.flatnonzero(_changes(lefts[order], bands[order]))
-    return lefts[order[firsts]], bands[order[firsts]], *(np.add.reduceat(a[order], firsts) for a in amounts)
-
-
-def _changes(*columns: np.ndarray) -> np.ndarray:
+def changes(*columns: np.ndarray) -> np.ndarray:
     """Whether each row differs from the one before it."""
     differs = np.ones(len(columns[0]), dtype=bool)
     differs[1:] = np.logical_or.reduce([column[1:] != column[:-1] for column in columns])
