@@ -4,6 +4,7 @@ Each function gets the latest iterates, each with the step that led to it, and r
 iterate to the combination, or None.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,15 +13,21 @@ from parsolve.backends import Sum
 from parsolve.lsq.objective import Objective
 from parsolve.lsq.residuals import history_gram
 
+History = list[tuple[np.ndarray, Any]]
+Acceleration = Callable[[Objective, History], np.ndarray | None]
 
-def mdiis(objective: Objective, history: list[tuple[np.ndarray, Any]]) -> np.ndarray | None:
+DEPTH = 5
+"""The most points in a combination."""
+
+
+def mdiis(objective: Objective, history: History) -> np.ndarray | None:
     """An iterate's error is its residual vector (Medeiros, 2008). For affine F this minimizes the cost."""
     points = np.array([x for x, _ in history])
     (gram,) = objective.shards.reduce(history_gram, points, into=(Sum(len(points), len(points)),))
     return _combination(points, gram)
 
 
-def diis(objective: Objective, history: list[tuple[np.ndarray, Any]]) -> np.ndarray | None:
+def diis(objective: Objective, history: History) -> np.ndarray | None:
     """An iterate's error is the step that led to it (Pulay, 1980)."""
     points, errors = map(np.array, zip(*(entry for entry in history if entry[1] is not None), strict=True))
     errors[:-1] -= errors[-1]

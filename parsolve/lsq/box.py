@@ -23,21 +23,18 @@ def advanced(x: np.ndarray, d: np.ndarray, alpha: float, lo: np.ndarray, hi: np.
 def minimizer(model: Model) -> np.ndarray:
     """The point in the box where the damped `model` is least, or at any rate lower than at its center."""
     x, lo, hi = model.point.x, model.objective.lo, model.objective.hi
-    low, high = lo - x, hi - x
-    d, is_least = _walk(model, np.zeros(len(x)), low, high, _FEW_FACES)
+    d, is_least = _walk(model, np.zeros(len(x)), _FEW_FACES)
     if not is_least and isinstance(model, Factored):
         # An ill-conditioned B lets the walk add only one bound at a time. From inside, all show at once.
-        other = _walk(model, _from_inside(model, low, high), low, high, _MANY_FACES)[0]
+        other = _walk(model, _from_inside(model), _MANY_FACES)[0]
         if model.value(other) < model.value(d):
             d = other
-    return np.where(d <= low, lo, np.where(d >= high, hi, np.clip(x + d, lo, hi)))
+    return np.where(d <= model.low, lo, np.where(d >= model.high, hi, np.clip(x + d, lo, hi)))
 
 
-def _walk(
-    model: Model, d: np.ndarray, low: np.ndarray, high: np.ndarray, faces: int
-) -> tuple[np.ndarray, bool]:
+def _walk(model: Model, d: np.ndarray, faces: int) -> tuple[np.ndarray, bool]:
     """Projected searches from face to face (Moré and Toraldo, 1991); and whether they came to an end."""
-    live = model.point.norms > 0
+    live, low, high = model.point.norms > 0, model.low, model.high
 
     def inside() -> np.ndarray:
         return live & (low < d) & (d < high)
@@ -49,12 +46,12 @@ def _walk(
     free = inside() | leaving()
     for _ in range(faces):
         target = model.on_face(free, d) if free.any() else d
-        if ((low <= target) & (target <= high)).all():
+        if model.allows(target):
             d = target
             if free.sum() == live.sum() or not (released := leaving()).any():
                 return d, True
             free = inside() | released
-        elif (lower := _search(model, d, target - d, low, high)) is not None:
+        elif (lower := _search(model, d, target - d)) is not None:
             d = lower
             free = inside()
         else:  # some of the released unknowns head out of the box
@@ -62,14 +59,12 @@ def _walk(
     return d, False
 
 
-def _search(
-    model: Model, d: np.ndarray, way: np.ndarray, low: np.ndarray, high: np.ndarray
-) -> np.ndarray | None:
+def _search(model: Model, d: np.ndarray, way: np.ndarray) -> np.ndarray | None:
     """A lower point along the projection of `way`, no nearer than the first new bound."""
-    room, slope = step_limits(d, way, low, high), model.damped_slope(d)
+    room, slope = step_limits(d, way, model.low, model.high), model.damped_slope(d)
     first, alpha = room[room > 0].min(initial=1.0), 1.0
     while True:
-        moved = advanced(d, way, alpha, low, high)
+        moved = advanced(d, way, alpha, model.low, model.high)
         if (slope + model.damped_slope(moved)) @ (moved - d) < 1e-2 * min(0, slope @ (moved - d)):
             return moved
         if not alpha > first:
@@ -77,9 +72,9 @@ def _search(
         alpha = max(alpha / 3, first) if alpha > 1e-6 else first
 
 
-def _from_inside(model: Factored, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+def _from_inside(model: Factored) -> np.ndarray:
     """A step on about the right face, by the interior-point method of Mehrotra (1992)."""
-    point, n = model.point, len(low)
+    point, low, high, n = model.point, model.low, model.high, model.objective.n
     free = (point.norms > 0) & (low < high)
     margin = np.minimum(point.residual_norm / point.norms / n**0.5, (high - low) / 2)
     d = np.where(free, np.clip(0, low + margin, high - margin), 0)

@@ -6,24 +6,23 @@ unknowns, so `x_scale=1` gives the published iterates.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from parsolve.lsq.acceleration import DEPTH, Acceleration
 from parsolve.lsq.box import advanced, step_limits
 from parsolve.lsq.damping import LEAST
-from parsolve.lsq.method import LEAST_RATIO, Fit, Marquardt
+from parsolve.lsq.method import LEAST_RATIO, TRIALS, Fit, Marquardt
 from parsolve.lsq.models import Model
-from parsolve.lsq.objective import Objective, Point
+from parsolve.lsq.objective import Point
 
 _FACE_SHARE = 0.1  # of the projected gradient that must lie in the face, to stay on it
 _ARMIJO = 1e-4
-_ANGLE = 1e-6
+_ANGLE = 1e-6  # the least cosine between a direction and steepest descent
+_LONGEST = 1e10  # spectral step
 _STEEP = 0.5  # the share of the first slope that must remain, to extrapolate
-_TRIALS = 60
-
-Acceleration = Callable[[Objective, list[tuple[np.ndarray, Any]]], np.ndarray | None]
 
 
 class Trial(NamedTuple):
@@ -36,10 +35,13 @@ class Trial(NamedTuple):
     cost: float
 
 
+@dataclass
 class OnFaces(Marquardt):
-    def __init__(self, *settings: Any, acceleration: Acceleration | None, depth: int) -> None:
-        super().__init__(*settings)
-        self.acceleration, self.depth = acceleration, depth
+    """A step stays on the current face, unless most of the projected gradient points away from it."""
+
+    acceleration: Acceleration | None
+
+    def __post_init__(self) -> None:
         self.lo, self.hi = self.objective.lo, self.objective.hi
 
     def advance(self, state: Fit) -> Point | None:
@@ -59,22 +61,21 @@ class OnFaces(Marquardt):
         super().arrive(state, point)
         s = point.x - before.x
         curvature = s @ (point.gradient - before.gradient)
-        spectral = np.clip(np.linalg.norm(self.scale(state) * s) ** 2 / curvature, 1e-10, 1e10)
+        spectral = np.clip(np.linalg.norm(self.scale(state) * s) ** 2 / curvature, 1 / _LONGEST, _LONGEST)
         state.spectral = float(spectral) if curvature > 0 else None
         if self.acceleration is not None:
             same_face = np.array_equal(self.objective.face(point.x), self.objective.face(before.x))
             earlier = (state.history or [(before.x, None)]) if same_face else []
-            state.history = [*earlier, (point.x, s)][1 - self.depth :]
+            depth = min(DEPTH, max(self.objective.n, 2))  # the next trial is one of these points
+            state.history = [*earlier, (point.x, s)][1 - depth :]
 
     def _projected(self, point: Point, steps: np.ndarray) -> np.ndarray:
         return np.clip(-steps * point.gradient, self.lo - point.x, self.hi - point.x)
 
     def _leave_face(self, state: Fit, projected: np.ndarray) -> Point | None:
         point, scale = state.point, self.scale(state)
-        spectral = state.spectral or max(
-            1.0, float(np.linalg.norm(scale * point.x) / np.linalg.norm(projected))
-        )
-        d = self._projected(point, min(spectral, 1e10) / scale**2)
+        first_guess = np.clip(np.linalg.norm(scale * point.x) / np.linalg.norm(projected), 1, _LONGEST)
+        d = self._projected(point, (state.spectral or first_guess) / scale**2)
         if not -point.gradient @ d > self.objective.cost_noise(point):
             return None
         return self._backtrack(point, self._trial(point, d))
@@ -150,7 +151,7 @@ class OnFaces(Marquardt):
 
     def _backtrack(self, point: Point, trial: Trial) -> Point | None:
         slope, noise = float(point.gradient @ trial.d), self.objective.cost_noise(point)
-        for _ in range(_TRIALS):
+        for _ in range(TRIALS):
             if self._suffices(point, trial) and (new := self._linearized(point, trial)):
                 return new
             alpha = trial.alpha
@@ -162,7 +163,7 @@ class OnFaces(Marquardt):
 
     def _extrapolated(self, point: Point, trial: Trial) -> Trial:
         """Double the step, projected onto the box, while the cost falls. Many bounds may be met at once."""
-        for _ in range(_TRIALS):
+        for _ in range(TRIALS):
             alpha = min(2 * trial.alpha, trial.limit) if trial.alpha < trial.limit else 2 * trial.alpha
             x = advanced(point.x, trial.d, alpha, self.lo, self.hi)
             if trial.alpha >= trial.limit and (abs(x - trial.x) <= 1e-10 * abs(trial.x)).all():

@@ -11,14 +11,16 @@ from parsolve.lsq.box import minimizer
 from parsolve.lsq.damping import LEAST, Rule
 from parsolve.lsq.models import MODELS, Model
 from parsolve.lsq.objective import EPS, Objective, Point, Sampling
+from parsolve.lsq.residuals import SPARSE
 from parsolve.lsq.secant import Secant, learn
 from parsolve.lsq.stationarity import is_least_by_costs, optimality, slopes
 from parsolve.run import Method, State, Status
 
 LEAST_RATIO = 1e-4
 """A step succeeds if it gains this share of what the model promised."""
+TRIALS = 60
+"""The most points that one search tries."""
 _POOR, _GOOD = 0.25, 0.75  # ratios that shrink and widen the trust region
-_TRIALS = 60
 _PATIENCE = 20  # iterations without progress, at a point that is not stationary
 _CHEAP_QR = 1e11  # operations for which a sparse Jacobian may be made dense
 
@@ -31,8 +33,11 @@ class Fit(State):
     """The largest norm that each column of J has had."""
     radius: float = np.inf
     damping: float | None = None
+    """λ under a rule; None asks the rule for a fresh guess."""
     failures: int = 0
+    """Rejected steps in a row, under a rule that counts them."""
     secant: np.ndarray | None = None
+    """The estimate of what Gauss-Newton leaves out of the Hessian."""
     uses_secant: bool = False
     record: tuple[float, float] = (np.inf, np.inf)
     """The cost and the largest scaled gradient at the last iteration that made progress."""
@@ -44,16 +49,18 @@ class Fit(State):
     """The latest iterates on this face, each with the step that led to it."""
 
 
+@dataclass
 class Marquardt(Method[Fit]):
     """Each step minimizes the model in the box. Without a `rule`, the damping is fitted to a trust radius."""
 
-    state_type = Fit
+    objective: Objective
+    tol: float
+    rule: Rule | None
+    fixed_scale: np.ndarray | None
+    may_switch: bool
+    """Whether TSQR may take over from the Gram matrix."""
 
-    def __init__(
-        self, objective: Objective, tol: float, rule: Rule | None, scale: np.ndarray | None, may_switch: bool
-    ) -> None:
-        self.objective, self.tol, self.rule = objective, tol, rule
-        self._scale, self._may_switch = scale, may_switch
+    state_type = Fit
 
     @np.errstate(all="ignore")
     def start(self) -> Fit:
@@ -83,12 +90,12 @@ class Marquardt(Method[Fit]):
         return asdict(state)
 
     def restore(self, saved: dict[str, Any]) -> Fit:
-        self.objective.sampling = Sampling(**saved["sampling"])
-        return Fit(**saved | {"point": Point(**saved["point"]), "sampling": self.objective.sampling})
+        sampling = self.objective.sampling = Sampling(**saved["sampling"])
+        return super().restore(saved | {"point": Point(**saved["point"]), "sampling": sampling})
 
     def scale(self, state: Fit) -> np.ndarray:
         """D, which makes the unknowns comparable: by default, it measures each by its effect on F."""
-        return np.where(state.peaks > 0, state.peaks, 1.0) if self._scale is None else self._scale
+        return np.where(state.peaks > 0, state.peaks, 1.0) if self.fixed_scale is None else self.fixed_scale
 
     def model(self, state: Fit, damping: float, radius: float = np.inf) -> Model:
         plain = MODELS[state.point.solver](self.objective, state.point, self.scale(state), damping, radius)
@@ -96,8 +103,8 @@ class Marquardt(Method[Fit]):
 
     def heed(self, state: Fit, model: Model) -> None:
         """Change to TSQR once a model has found the Gram matrix too ill-conditioned."""
-        affordable = state.sampling.density > 0.05 or self.objective.m * self.objective.n**2 < _CHEAP_QR
-        if model.doubtful and not state.uses_secant and self._may_switch and affordable:
+        affordable = state.sampling.density > SPARSE or self.objective.m * self.objective.n**2 < _CHEAP_QR
+        if model.doubtful and not state.uses_secant and self.may_switch and affordable:
             state.sampling.solver = "tsqr"
 
     def damping(self, state: Fit) -> float:
@@ -124,7 +131,7 @@ class Marquardt(Method[Fit]):
         """The next iterate, or None if no step is found."""
         objective, point = self.objective, state.point
         resolution = max(objective.cost_noise(point), 1e-9 * point.cost)  # fun may cancel terms unseen
-        for _ in range(_TRIALS):
+        for _ in range(TRIALS):
             model = self.model(state, self.damping(state), state.radius)
             x = minimizer(model)
             self.heed(state, model)
@@ -181,36 +188,34 @@ class Marquardt(Method[Fit]):
     def _judge(self, state: Fit) -> None:
         """Give the state a status if it is stationary and as accurate as asked, or if progress has ended."""
         objective, point = self.objective, state.point
-        slope = float((slopes(objective, point) * point.norms / np.where(state.peaks, state.peaks, 1)).max())
-        is_lower = point.cost < state.record[0] - min(objective.cost_noise(point), point.cost / 100)
-        if is_lower or EPS * point.residual_norm < slope < 0.95 * state.record[1]:
-            state.record, state.idle = (min(point.cost, state.record[0]), slope), 0
-        else:
-            state.idle += 1
+        self._count_idle(state)
         if state.idle and self._sharpen(state):
             return
         # Differences cannot show that a cosine is less than their own error.
         tol = max(self.tol, objective.eps**0.5 / 2) if objective.by_differences else self.tol
-        if (cosine := optimality(objective, point)) <= tol:
+        if optimality(objective, point) <= tol:
             # The allowance for rounding is the same for all residuals, and may be too kind to the small ones.
             needs_allowance = slopes(objective, point).max() > tol * point.residual_norm
             is_spent = state.idle >= (6 if needs_allowance else 2)
             if (is_spent or self._is_accurate(state)) and not self._sharpen(state):
-                state.status, state.message = Status.CONVERGED, "The gradient vanishes within the bounds."
-                if len(flat := np.flatnonzero((point.norms == 0) & (objective.lo < objective.hi))):
-                    state.message += f" Unknown {flat[0]} has no effect here; if it should, start elsewhere."
+                state.status, state.message = Status.CONVERGED, _stationary_message(objective, point)
         elif state.idle >= _PATIENCE and is_least_by_costs(objective, point, tol):
             state.status, state.message = Status.CONVERGED, "The cost is least along every unknown."
         elif state.idle >= _PATIENCE:
-            cure = "Give an exact jac" if objective.by_differences else "Check jac against finite differences"
-            state.status = Status.STALLED
-            state.message = (
-                f"No step lowers the cost, but the optimality is only {cosine:.1e}. {cure}; "
-                "give bounds where fun is not defined; loosen tol if it is noisy; or start elsewhere."
-            )
+            state.status, state.message = Status.STALLED, _stalled_message(objective, point)
+
+    def _count_idle(self, state: Fit) -> None:
+        """An iteration makes progress if it clearly lowers the cost or the scaled gradient."""
+        objective, point, (least_cost, last_slope) = self.objective, state.point, state.record
+        slope = float((slopes(objective, point) * point.norms / np.where(state.peaks, state.peaks, 1)).max())
+        is_lower = point.cost < least_cost - min(objective.cost_noise(point), point.cost / 100)
+        if is_lower or EPS * point.residual_norm < slope < 0.95 * last_slope:
+            state.record, state.idle = (min(point.cost, least_cost), slope), 0
+        else:
+            state.idle += 1
 
     def _is_accurate(self, state: Fit) -> bool:
-        """Whether an undamped step would change little. Small cosines do not tell, if J is ill-conditioned."""
+        """Whether an undamped step would change little. With an ill-conditioned J, cosines do not tell."""
         point = state.point
         if point.cost == 0:
             return True
@@ -235,3 +240,17 @@ class Marquardt(Method[Fit]):
         state.radius = max(state.radius, 1e-3 * float(np.linalg.norm(self.scale(state) * point.x)))
         self._judge(state)
         return True
+
+
+def _stationary_message(objective: Objective, point: Point) -> str:
+    flat = np.flatnonzero((point.norms == 0) & (objective.lo < objective.hi))
+    warning = f" Unknown {flat[0]} has no effect here; if it should, start elsewhere." if len(flat) else ""
+    return "The gradient vanishes within the bounds." + warning
+
+
+def _stalled_message(objective: Objective, point: Point) -> str:
+    cure = "Give an exact jac" if objective.by_differences else "Check jac against finite differences"
+    return (
+        f"No step lowers the cost, but the optimality is only {optimality(objective, point):.1e}. {cure}; "
+        "give bounds where fun is not defined; loosen tol if it is noisy; or start elsewhere."
+    )

@@ -22,6 +22,8 @@ class Model(ABC):
     ) -> None:
         self.objective, self.point, self.scale = objective, point, scale
         self.damping, self.radius = damping, radius
+        self.low, self.high = objective.lo - point.x, objective.hi - point.x
+        """The bounds on a step."""
         self.limited = False
         """Whether the radius cut the step short."""
         self.doubtful = False
@@ -40,6 +42,9 @@ class Model(ABC):
     def decrease(self, d: np.ndarray) -> float:
         """What the undamped model promises for the step `d`."""
         return -float((self.point.gradient + self.slope(d)) @ d) / 2
+
+    def allows(self, d: np.ndarray) -> bool:
+        return bool(((self.low <= d) & (d <= self.high)).all())
 
     def length(self, d: np.ndarray) -> float:
         return float(np.linalg.norm(self.scale * d))
@@ -129,28 +134,36 @@ class Products(Model):
         return self.point.gradient + self._last[1]
 
     def on_face(self, free: np.ndarray, d: np.ndarray) -> np.ndarray:
-        point, weights = self.point, self.weights
-        inverse = np.where(free, 1 / self.scale**2, 0)
+        weights, inverse = self.weights, np.where(free, 1 / self.scale**2, 0)
         residual = -self.damped_slope(d)
         way = inverse * residual
         square = residual @ way
-        # Ask for more digits as the solution nears, and allow more steps as the iterations add up.
-        nearness = min(np.sqrt(square) / point.size, point.residual_norm / point.size)
-        goal = min(1e-2, nearness) * square
-        for _ in range(100 * self.objective.sampling.njev):
-            pushed = self.objective.product(point, way) + weights * way
+        goal, best = self._forcing(free, residual) * square, 0.0
+        # The limit grows: short runs serve far from the solution, but near it restarts cost digits.
+        for _ in range(min(100 * self.objective.sampling.njev**2, 50 * len(d))):
+            pushed = self.objective.product(self.point, way) + weights * way
             if not (curvature := way @ pushed) > 0:
                 break
             alpha = square / curvature
-            if self.length(d + alpha * way) > self.radius:
+            if self.length(moved := d + alpha * way) > self.radius:
                 self.limited = True
                 return d + self._to_radius(d, way) * way
-            d, residual = d + alpha * way, residual - alpha * pushed
+            d, residual = moved, residual - alpha * pushed
+            best = max(best, gain := alpha * square)
             square, before = residual @ (inverse * residual), square
-            if not square > goal:
+            # Outside the box this is the wrong face, and a rough minimizer will do (Moré and Toraldo, 1991).
+            if not square > goal or (gain < 0.1 * best and not self.allows(d)):
                 break
             way = inverse * residual + square / before * way
         return d
+
+    def _forcing(self, free: np.ndarray, slope: np.ndarray) -> float:
+        """The share of the slope's square that may remain: less as the solution nears, down to rounding."""
+        point = self.point
+        steepness = np.linalg.norm(slope[free] / point.norms[free])
+        nearness = min(steepness, point.residual_norm) / point.size
+        rounding = EPS * np.linalg.norm(point.norms * point.x) / 10
+        return float(max(min(1e-2, nearness), (rounding / steepness) ** 2))
 
     def _to_radius(self, d: np.ndarray, way: np.ndarray) -> float:
         a, b = self.length(way) ** 2, (self.scale**2 * d) @ way

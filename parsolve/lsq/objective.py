@@ -12,6 +12,9 @@ from parsolve.backends import Max, Shards, Sum
 from parsolve.errors import InputError
 from parsolve.lsq import residuals
 from parsolve.lsq.differences import central_stencil, forward_stencil
+from parsolve.run import Run
+
+Box = tuple[np.ndarray, np.ndarray]
 
 EPS = float(np.finfo(np.float64).eps)
 
@@ -63,19 +66,23 @@ class Sampling:
 
 
 class Objective:
-    """`jac` is the kind of differences, or None if the user gives the Jacobian."""
+    """`jac` is the kind of differences, or None if the user gives the Jacobian. `solver` may change later."""
 
     def __init__(
-        self, shards: Shards, x0: np.ndarray, lo: np.ndarray, hi: np.ndarray, jac: str | None, solver: str
+        self, run: Run, shards: Shards, x0: np.ndarray, bounds: Box, jac: str | None, solver: str
     ) -> None:
-        self.shards, self.x0, self.lo, self.hi, self.jac, self.n = shards, x0, lo, hi, jac, len(x0)
+        self.shards, self.x0, self.jac, self.n = shards, x0, jac, len(x0)
+        self.lo, self.hi = bounds
+        self._stop_point = run.stop_point
         self.by_differences = jac in ("2-point", "3-point")
-        count, eps = shards.reduce(residuals.survey, into=(Sum(), Max()))
-        self.m, self.eps = int(count), max(float(eps), EPS)
+        count, nonzeros, eps = shards.reduce(residuals.survey, into=(Sum(), Sum(), Max()))
+        self.m, self.eps, self._starts_solved = int(count), max(float(eps), EPS), nonzeros == 0
         if self.m == 0:
             raise InputError("there are no residuals: data has no rows, or fun returned an empty array")
+        self._fair_error = self.eps**0.45  # of a column by central differences; the best is eps^(2/3)
         self.sampling = Sampling(solver, jac == "3-point", np.full(self.n, np.nan))
-        self._typical = np.where(x0, abs(x0), 1.0)
+        self.typical = np.where(x0, abs(x0), 1.0)
+        """All that is known of the unknowns' sizes before the first Jacobian."""
 
     def cost(self, x: np.ndarray, *, counted: bool = True) -> float:
         """½‖F(x)‖², or infinity where it is not defined."""
@@ -92,12 +99,14 @@ class Objective:
             # An unknown at or near zero gives no hint of its units, so its step may be far off.
             change = abs(point.stencil[0] - point.x) * point.norms / point.size
             too_long = (point.x == 0) & ~(change < self.eps**0.25)
-            if (suspect := too_long | (change < self.eps**0.75)).any() and self._search(point, suspect):
+            if self._search(point, too_long | (change < self.eps**0.75)):
                 point = self.linearize(self.x0, cost)
         if not point.is_finite:
             self.shards.reduce(residuals.check_jacobian, point.stencil, into=())
         if cost == np.inf or not point.is_finite:
             raise InputError("the squares of the residuals or their derivatives overflow at x0; rescale them")
+        if point.size == 0 and not self._starts_solved:
+            raise InputError("the squares of the residuals underflow at x0; rescale them")
         return point
 
     def linearize(self, x: np.ndarray, cost: float, near: Point | None = None) -> Point:
@@ -111,12 +120,9 @@ class Objective:
         sampling.central, sampling.steps, sampling.calibrated_at = True, np.full(self.n, np.nan), point.cost
         sampling.njev += 1
         new, bends = self.measure(point.x, point.cost, self._stencil(point.x, point), sampling.solver)
-        suspect = self._errors(new, bends, point.size) > self.eps**0.45
-        return (
-            self.linearize(point.x, point.cost, point)
-            if suspect.any() and self._search(point, suspect)
-            else new
-        )
+        if self._search(point, self._errors(new, bends, point.size) > self._fair_error):
+            return self.linearize(point.x, point.cost, point)
+        return new
 
     def measure(self, x: np.ndarray, cost: float, stencil: Any, solver: str) -> tuple[Point, np.ndarray]:
         """One pass over the Jacobian: the point, and the bends of its differences."""
@@ -135,7 +141,8 @@ class Objective:
         return Point(x, cost, gradient, np.sqrt(squares), solver, matrix, stencil), np.sqrt(bends)
 
     def product(self, point: Point, v: np.ndarray) -> np.ndarray:
-        """JᵀJv."""
+        """JᵀJv. A step may take thousands, so a signal or the time limit may stop it here."""
+        self._stop_point()
         return self.shards.reduce(residuals.gram_product, point.x, point.stencil, v, into=(Sum(self.n),))[0]
 
     def face(self, x: np.ndarray) -> np.ndarray:
@@ -151,24 +158,21 @@ class Objective:
 
     def probe(self) -> list[float]:
         """A value that tells the user's function from another. At x0 alone, often zero, many would agree."""
-        steps = 1e-3 * np.linspace(1, 2, self.n) * self._typical
+        steps = 1e-3 * np.linspace(1, 2, self.n) * self.typical
         points = (self.x0, forward_stencil(self.x0, steps, self.lo, self.hi)[0])
         return [sum(cost for x in points if (cost := self.cost(x, counted=False)) < np.inf)]
 
     def _stencil(self, x: np.ndarray, near: Point | None) -> np.ndarray | None:
         if not self.by_differences:
-            return (x + 1e-30j * np.maximum(abs(x), self._typical))[None] if self.jac else None
-        central, found = self.sampling.central, self.sampling.steps
-        steps = np.where(
-            np.isnan(found), self._usual_steps(x, near, central), np.maximum(found, 8 * EPS * abs(x))
-        )
+            return (x + 1e-30j * np.maximum(abs(x), self.typical))[None] if self.jac else None
+        central, found = self.sampling.central, np.maximum(self.sampling.steps, 8 * EPS * abs(x))
+        steps = np.where(np.isnan(found), self._usual_steps(x, near, central), found)
         return (central_stencil if central else forward_stencil)(x, steps, self.lo, self.hi)
 
     def _usual_steps(self, x: np.ndarray, near: Point | None, central: bool) -> np.ndarray:
         influence = np.inf if near is None else near.size / near.norms  # moving so far changes F wholly
-        return np.maximum(abs(x), np.fmin(self._typical, influence)) * self.eps ** (
-            1 / 3 if central else 1 / 2
-        )
+        sizes = np.maximum(abs(x), np.fmin(self.typical, influence))
+        return sizes * self.eps ** (1 / 3 if central else 1 / 2)
 
     def _errors(self, point: Point, bends: np.ndarray, size: float) -> np.ndarray:
         """The relative error of each column of a Jacobian by central differences."""
@@ -178,6 +182,8 @@ class Objective:
 
     def _search(self, point: Point, suspect: np.ndarray) -> bool:
         """Try longer, then shorter central differences for the `suspect` unknowns. Return whether any won."""
+        if not suspect.any():
+            return False
         x, size = point.x, point.size if point.is_finite else point.residual_norm
 
         def tried(steps: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -186,18 +192,18 @@ class Objective:
             return self._errors(sample, bends, size), sample.norms == 0
 
         usual = self._usual_steps(x, point if point.is_finite else None, central=True)
-        (best, is_flat), found = tried(usual, suspect), usual
-        for sign, searching in ((1, suspect & (usual < self.hi - self.lo)), (-1, suspect & ~is_flat)):
+        best, is_flat = tried(usual, suspect)
+        found, width = usual, self.hi - self.lo
+        for sign, searching in ((1, suspect & (usual < width)), (-1, suspect & ~is_flat)):
             for decades in _DECADES:
-                if not (searching := searching & (best > self.eps**0.45)).any():
+                if not (searching := searching & (best > self._fair_error)).any():
                     break
                 steps = usual * 10.0 ** (sign * decades)
                 errors, is_flat = tried(steps, searching)
                 is_better = searching & (errors < np.minimum(best, 0.1))
                 best, found = np.where(is_better, errors, best), np.where(is_better, steps, found)
-                searching &= (is_better | (best >= 0.1)) & (
-                    (steps < self.hi - self.lo) if sign > 0 else ~is_flat
-                )
+                may_go_on = steps < width if sign > 0 else ~is_flat
+                searching &= may_go_on & (is_better | (best >= 0.1))
         if has_won := bool((found != usual).any()):
             self.sampling.central, self.sampling.steps = True, np.where(found != usual, found, np.nan)
         return has_won

@@ -19,7 +19,9 @@ from parsolve.lsq.differences import difference_jacobian
 _DENSE_ENTRIES = 2**17  # a block of the Jacobian stays in the processor's cache
 _SPARSE_ROWS = 2**16
 _KEPT_ENTRIES = 2**24  # of the Jacobian, between the products of matrix-free steps
-_PROBES = 16
+_PROBES = 16  # products that estimate the column norms of a linear operator
+SPARSE = 0.05
+"""The share of stored entries below which a Jacobian is worth treating as sparse."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class Residuals:
         self._kept: tuple[bytes, dict[int, Any]] = (b"", {})
         self._sizes: dict[int, int] = {}
         self._cut(_dense_rows(self.n))
-        if len(self.blocks) > 1 and functions.jac is not None:
+        if len(self.blocks) > 1 and functions.jac is not None:  # a sparse Jacobian allows larger blocks
             with np.errstate(all="ignore"):
                 if sp.issparse(self._call(functions.jac, functions.x0, 0)):
                     self._cut(max(_SPARSE_ROWS, self.n))
@@ -149,13 +151,13 @@ class Triangle(Field):
 
 
 @np.errstate(all="ignore")
-def survey(part: Residuals) -> tuple[int, float]:
-    """Check the residuals at the start. Return their number and the precision of their type."""
-    x0 = part.functions.x0
-    dtype = part.evaluate(x0, 0).dtype
-    for block, values in enumerate(part.at(x0)):
+def survey(part: Residuals) -> tuple[int, int, float]:
+    """Check the residuals at the start. Return their number, how many are not zero, and their precision."""
+    dtype, blocks = part.evaluate(part.functions.x0, 0).dtype, part.at(part.functions.x0)
+    for block, values in enumerate(blocks):
         part.require_finite(block, np.isfinite(values), "fun")
-    return sum(map(len, part.at(x0))), float(np.finfo(dtype if dtype.kind == "f" else np.float64).eps)
+    eps = float(np.finfo(dtype if dtype.kind == "f" else np.float64).eps)
+    return sum(map(len, blocks)), sum(map(np.count_nonzero, blocks)), eps
 
 
 @np.errstate(all="ignore")
@@ -183,7 +185,7 @@ def gram_sums(part: Residuals, x: np.ndarray, stencil: Any) -> tuple[Any, ...]:
     for block, values in enumerate(part.at(x)):
         J = part.jacobian(x, block, stencil, bends)
         entries += J.size if _is_matrix(J) else len(values) * part.n
-        if sp.issparse(J) and J.nnz < 0.05 * len(values) * part.n:
+        if sp.issparse(J) and J.nnz < SPARSE * len(values) * part.n:
             gradient += values @ J
             gram += (J.T @ J).toarray()
             continue

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from parsolve.lsq.models import Gram, Model
-from parsolve.lsq.objective import Point
+from parsolve.lsq.objective import EPS, Point
 
 
 class Secant(Gram):
@@ -29,7 +29,8 @@ def learn(S: np.ndarray | None, old: Point, new: Point, scale: np.ndarray) -> tu
     missed = y - (_gram(old) @ s + _gram(new) @ s) / 2
     S = np.zeros((len(s), len(s))) if S is None else S * (new.residual_norm / old.residual_norm)
     error = missed - S @ s
-    is_needed = new.cost > 0.99 * old.cost and abs(s @ missed) > 0.1 * abs(s @ y)
+    rounding = 100 * EPS * max(old.size, new.size) * (new.norms @ abs(s))
+    is_needed = new.cost > 0.99 * old.cost and abs(s @ missed) > 0.1 * abs(s @ y) + rounding
     is_better = abs(s @ error) < abs(s @ missed) / 2
     if abs(s @ error) > 1e-4 * np.linalg.norm(error / scale) * np.linalg.norm(s * scale):
         S += np.outer(error, error / (s @ error))

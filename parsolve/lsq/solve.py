@@ -10,7 +10,7 @@ import numpy as np
 
 from parsolve.data.blocks import box, vector
 from parsolve.errors import InputError, one_of, positive
-from parsolve.lsq.acceleration import diis, mdiis
+from parsolve.lsq.acceleration import DEPTH, diis, mdiis
 from parsolve.lsq.covariance import covariance_at
 from parsolve.lsq.damping import ON_FACES, RULES
 from parsolve.lsq.faces import OnFaces
@@ -21,7 +21,7 @@ from parsolve.lsq.residuals import Functions, Residuals, residuals_at
 from parsolve.run import Options, Result, Run, Status
 
 _ACCELERATIONS = {"lm": None, "mdiis": mdiis, "diis": diis}
-_DEPTH = 5  # points in an acceleration
+_REMEMBERED = {"auto": 1, "lm": 3, "mdiis": DEPTH + 3, "diis": 3}  # residual vectors that a shard keeps
 _MOST_FACTORED = 2500  # unknowns; beyond, B takes too long to send and to factor
 _FROM_SCIPY = {
     **dict.fromkeys(("ftol", "xtol", "gtol"), "use tol"),
@@ -120,16 +120,16 @@ def least_squares(
             kwargs=dict(kwargs or {}),
             x0=x0,
             names=tuple(source.name for source in rows),
-            remembered={"auto": 1, "mdiis": _DEPTH + 3}.get(method, 3),
+            remembered=_REMEMBERED[method],
         )
         shards = run.shard(Residuals, functions, *rows, keep_dtype=True, work=max(10, n))
         first_solver = solver if solver != "auto" else "gram" if n <= _MOST_FACTORED else "cg"
-        objective = Objective(shards, x0, lo, hi, kind, first_solver)
+        objective = Objective(run, shards, x0, (lo, hi), kind, first_solver)
+        rule, may_switch = RULES.get(damping), solver == "auto"
         if method == "auto":
-            fitter = Marquardt(objective, tol, RULES.get(damping), scale, solver == "auto")
+            fitter = Marquardt(objective, tol, rule, scale, may_switch)
         else:
-            shared = (objective, tol, RULES.get(damping, ON_FACES), scale, solver == "auto")
-            fitter = OnFaces(*shared, acceleration=_ACCELERATIONS[method], depth=min(_DEPTH, max(n, 2)))
+            fitter = OnFaces(objective, tol, rule or ON_FACES, scale, may_switch, _ACCELERATIONS[method])
         state = run.iterate(fitter, settings, objective.probe)
 
         point = state.point

@@ -31,9 +31,9 @@ def is_least_by_costs(objective: Objective, point: Point, tol: float) -> bool:
 
 
 def _is_vertex(objective: Objective, point: Point, j: int) -> bool:
-    """Judge by the shortest step that raises the cost clearly: a fraction of |x| or, failing that, of |x0|."""
+    """Judge by the shortest step that raises the cost clearly: a fraction of |x|, or else of |x0|."""
     x, noise, unit = point.x, objective.cost_noise(point), np.arange(objective.n) == j
-    own, first = objective.eps ** (1 / 3) * abs(np.array([x[j], objective.x0[j]]))
+    own, first = objective.eps ** (1 / 3) * abs(np.array([x[j], objective.typical[j]]))
     for h in (own, *(h for h in first * np.logspace(-12, 0, 7) if h > own)):
         if x[j] - h < objective.lo[j] or x[j] + h > objective.hi[j]:
             break
