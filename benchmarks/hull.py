@@ -65,9 +65,8 @@ def main():
         report("times faster than nnls", ratio, at_least=50 if case == "a" else 7)
         report("passes, with the one that builds the hull", mine["passes"], at_most=4)
         report("time, in matrix-vector products", mine["seconds"] / mine["product"], at_most=5)
-        report(
-            "at 10,000 points, times faster than linprog", against(linprog, case, 10_000, 1)[1], at_least=150
-        )
+        _, ratio = against(linprog, case, 10_000, rounds=1)
+        report("at 10,000 points, times faster than linprog", ratio, at_least=150)
 
     print("ball-d, 100,000 and 1,000,000 points")
     small, large = race({str(n): Contestant(ours, {"case": "d", "n": n}) for n in (10**5, 10**6)}).values()
@@ -76,15 +75,10 @@ def main():
     print("A .npy file of 500,000 x 100 on two ranks: auto with 2,000 queries, greedy with 50")
     DATA.mkdir(exist_ok=True)
     np.save(path := DATA / "ball.npy", ball("a", 500_000)[0])
-    contestants = {
-        m: Contestant(memory, {"path": str(path), "method": m}, ranks=2) for m in ("auto", "greedy")
-    }
-    for method, figures in race(contestants, rounds=1).items():
-        report(
-            f"{method}: a rank's peak over its share",
-            figures["bytes"] / (path.stat().st_size / 2),
-            at_most=1.3,
-        )
+    share = path.stat().st_size / 2
+    for method in ("auto", "greedy"):
+        figures = Contestant(memory, {"path": str(path), "method": method}, ranks=2).run()
+        report(f"{method}: a rank's peak over its share", figures["bytes"] / share, at_most=1.3)
     path.unlink()
 
 

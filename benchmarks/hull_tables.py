@@ -42,42 +42,32 @@ def line(name, instances, methods, published, **options):
     """One row: the published methods that the thesis gives a count for, and then the default."""
 
     def mean(method):
-        results = [
-            ps.Hull(points, workers=1).contains(query, method, **options) for points, query in instances
-        ]
+        results = [ps.Hull(v, workers=1).contains(query, method, **options) for v, query in instances]
         undecided = any(result.status not in ("inside", "outside") for result in results)
         return f"{'>' * undecided}{np.mean([result.iterations for result in results]):.1f}"
 
-    cells = (
-        "-" if count is None else f"{mean(m)} / {count}" for m, count in zip(methods, published, strict=True)
-    )
+    counts = zip(methods, published, strict=True)
+    cells = ("-" if count is None else f"{mean(method)} / {count}" for method, count in counts)
     print(f"  {name:<16}{''.join(f'{cell:>20}' for cell in cells)}{mean('auto'):>7}", flush=True)
 
 
+def linear_programs(title, table, feasible, seeds):
+    heading(f"Table {title} linear programs, tol 1e-6, {seeds} instances", _LP_METHODS)
+    for (m, n), published in table.items():
+        instances = [lp_as_membership(*bounded_lp(m, n, feasible, seed)) for seed in range(seeds)]
+        line(f"{m} x {n}", instances, _LP_METHODS, published, tol=1e-6, witness=True)
+
+
 def main():
-    for title, table, feasible, seeds in (
-        ("2: feasible", _TABLE_2, True, 2),
-        ("4: infeasible", _TABLE_4, False, 10),
-    ):
-        heading(f"Table {title} linear programs, tol 1e-6, {seeds} instances", _LP_METHODS)
-        for (m, n), published in table.items():
-            instances = [lp_as_membership(*bounded_lp(m, n, feasible, seed)) for seed in range(seeds)]
-            line(f"{m} x {n}", instances, _LP_METHODS, published, tol=1e-6, witness=True)
+    linear_programs("2: feasible", _TABLE_2, feasible=True, seeds=2)
+    linear_programs("4: infeasible", _TABLE_4, feasible=False, seeds=10)
 
     methods = ("spherical", "spherical-h")
-    heading(
-        "Table 5, tol 1e-7. The thesis does not give its instances or pivot rule: ours are (a) and (d)",
-        methods,
-    )
+    heading("Table 5, tol 1e-7. The thesis gives no instances or pivot rule: ours are (a) and (d)", methods)
     for (m, n), counts in _TABLE_5.items():
         for case, published in zip("ad", counts, strict=True):
-            line(
-                f"({case}) {m} x {n}",
-                [ball(case, n, m, seed) for seed in range(10)],
-                methods,
-                published,
-                tol=1e-7,
-            )
+            instances = [ball(case, n, m, seed) for seed in range(10)]
+            line(f"({case}) {m} x {n}", instances, methods, published, tol=1e-7)
 
     heading("Tables 6 and 7: balls in 100 dimensions, tol 1e-4, witness rule, 5 instances", _BALL_METHODS)
     for (case, n), published in _TABLES_6_AND_7.items():

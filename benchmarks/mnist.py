@@ -1,6 +1,7 @@
 """Hull distances and nearest-hull classification on MNIST (LeCun, Cortes and Burges).
 
-`python -m benchmarks.mnist [QUERIES]` takes about ten minutes for all 10,000 test images.
+`python -m benchmarks.mnist [QUERIES]` classifies all 10,000 test images. The ratios are taken on the first
+QUERIES of them, by default 2,000.
 """
 
 import gzip
@@ -16,6 +17,7 @@ import numpy as np
 import parsolve as ps
 from benchmarks.harness import DATA, Contestant, peak_bytes, race, report, timed
 from benchmarks.hull import by_nnls
+from parsolve.hull.classes import GOALS
 
 _SHA256 = "f11bb9e41d6c1b6c124aa38fd605497bdcfe2ee08cf7c2bb5a41ab5d759e1416"
 _NAMES = ("train", "train_labels", "test", "test_labels")
@@ -44,9 +46,8 @@ def load():
         if hashlib.sha256(packed).hexdigest() != _SHA256:
             raise SystemExit(f"the MNIST wheel in {DATA} has the wrong checksum; delete it and run again")
         train, more, test = _ArraysOnly(io.BytesIO(gzip.decompress(packed)), encoding="latin1").load()
-        for path, array in zip(
-            paths, (*map(np.concatenate, zip(train, more, strict=True)), *test), strict=True
-        ):
+        arrays = *map(np.concatenate, zip(train, more, strict=True)), *test
+        for path, array in zip(paths, arrays, strict=True):
             np.save(path, array)
     return [np.load(path) for path in paths]
 
@@ -54,9 +55,8 @@ def load():
 def distances(count, backend="local"):
     train, _, test, _ = load()
     ps.Hull(train[:500], workers=1).project(test[:20])
-    seconds, result = timed(
-        lambda: ps.Hull(train, backend=backend, workers=1).project(test[:count], tol=1e-8)
-    )
+    where = {"backend": backend, "workers": 1}
+    seconds, result = timed(lambda: ps.Hull(train, **where).project(test[:count], tol=1e-8))
     gap = (result.distance - result.distance_lower).max()
     return {"seconds": seconds, "passes": result.passes, "gap": gap, "first": result.distance[0]}
 
@@ -85,7 +85,7 @@ def classification(count, distance="exact", backend="local", workers=1):
     return {"seconds": seconds, "accuracy": accuracy, "GB": peak_bytes() / 1e9}
 
 
-def main(count=10_000):
+def main(count=2000):
     load()
     print(f"MNIST: exact distances of {count} test images to the hull of the 60,000 training images")
     contestants = {
@@ -101,22 +101,19 @@ def main(count=10_000):
     report("time, in float64 products of queries and points", one["seconds"] / plain["seconds"], at_most=2.5)
     report("two ranks against one", one["seconds"] / two["seconds"], at_least=1.7)
 
-    print(
-        "MNIST: the nearest class hull (the thesis: 98.5% in over 4 hours; with witnesses, 98% in 10 minutes)"
-    )
-    contestants = {
-        "1 rank": Contestant(classification, {"count": count, "backend": "mpi"}, ranks=1),
-        "2 ranks": Contestant(classification, {"count": count, "backend": "mpi"}, ranks=2),
-        "2 threads": Contestant(classification, {"count": count, "workers": 2}),
-        "witness, 2 threads": Contestant(
-            classification, {"count": count, "distance": "witness", "workers": 2}
-        ),
-    }
-    one, two, threads, _ = race(contestants, rounds=1).values()
-    report("accuracy, %", 100 * threads["accuracy"], at_least=98.3)
-    report("seconds on two cores", threads["seconds"], at_most=120)
-    report("peak memory, GB", threads["GB"], at_most=2)
+    print(f"MNIST: the nearest class hull for {count} test images")
+    problem = {"count": count, "backend": "mpi"}
+    contestants = {f"ranks {n}": Contestant(classification, problem, ranks=n) for n in (1, 2)}
+    one, two = race(contestants, rounds=1).values()
     report("two ranks against one", one["seconds"] / two["seconds"], at_least=1.7)
+
+    print("MNIST: all test images on two threads (the thesis: exact 98.5% in 4 hours, witness 98% in 10 min)")
+    problem = {"count": 10_000, "workers": 2}
+    contestants = {kind: Contestant(classification, problem | {"distance": kind}) for kind in GOALS}
+    exact = race(contestants, rounds=1)["exact"]
+    report("accuracy, %", 100 * exact["accuracy"], at_least=98.3)
+    report("seconds on two cores", exact["seconds"], at_most=120)
+    report("peak memory, GB", exact["GB"], at_most=2)
 
 
 if __name__ == "__main__":

@@ -13,6 +13,8 @@ from parsolve.errors import InputError
 if TYPE_CHECKING:
     from parsolve.cli.job import Job
 
+_LISTED = 20  # classes that get a line or a curve each
+
 
 @click.command()
 @click.argument("train")
@@ -31,7 +33,7 @@ def classify(job: Job, train: str, test: str, **choices: str | None) -> None:
 
     from parsolve.hull import classes
     from parsolve.hull.api import tolerance
-    from parsolve.hull.cloud import read_queries
+    from parsolve.hull.queries import read_queries
 
     files = table_files(train, test, **choices)
     team = job.begin(train=files[0], test=files[1], method=job.method or "exact", tol=tolerance(job.tol))
@@ -43,22 +45,18 @@ def classify(job: Job, train: str, test: str, **choices: str | None) -> None:
 
     table = naming(queries) | {"label": result.label, "distance": result.distance, "status": result.status}
     names, counts = np.unique(result.label, return_counts=True)
-    report = (
-        [f"{name}: {count}" for name, count in zip(names, counts, strict=True)] if len(names) <= 20 else []
-    )
+    report = [f"{name}: {count}" for name, count in zip(names, counts, strict=True) if len(names) <= _LISTED]
     report.append(result.message)
     extra: dict[str, Any] = {} if queries.ids is None else {"id": queries.ids}
     if queries.labels is not None and len(queries) and np.isfinite(result.distance).all():
-        table["true_label"], extra["accuracy"] = (
-            queries.labels,
-            float(np.mean(result.label == queries.labels)),
-        )
+        table["true_label"] = queries.labels
+        extra["accuracy"] = float(np.mean(result.label == queries.labels))
         report.append(f"accuracy {extra['accuracy']:.2%}")
     job.finish(result, report=report, table=table, draw=lambda figure: _draw(figure, result), extra=extra)
 
 
 def _draw(figure: Any, result: Any) -> None:
-    axes, names = figure.subplots(), [name for name in result.classes if name in result.label][:20]
+    axes, names = figure.subplots(), [name for name in result.classes if name in result.label][:_LISTED]
     for name in names:
         distances = result.distance[result.label == name]
         axes.ecdf(distances[distances < float("inf")].tolist() or [0.0], label=name.replace("$", r"\$"))

@@ -19,20 +19,22 @@ _LISTED = 10  # queries that get a line each
 
 def table_options(command: Callable[..., None]) -> Callable[..., None]:
     """Add --columns and --id, which `table_files` takes."""
-    columns = click.option(
-        "--columns", metavar="A,B,...", help="The coordinates.  [default: all other columns]"
-    )
-    return columns(click.option("--id", metavar="COLUMN", help="A column that names the rows.")(command))
+    columns = click.option("--columns", metavar="A,B,...", help="The coordinates.  [default: all others]")
+    ids = click.option("--id", metavar="COLUMN", help="A column that names the queries.")
+    return columns(ids(command))
 
 
 def table_files(
     points: str, queries: str, columns: str | None, label: str | None, id: str | None
 ) -> list[File]:
-    """The two inputs. The queries need not have the label column."""
+    """The two inputs. Only the points need the label column, and only the queries the id column."""
     from parsolve.data import File
 
     chosen = None if columns is None else tuple(name.strip() for name in columns.split(","))
-    return [File(points, chosen, label, id), File(queries, chosen, label, id, label_optional=True)]
+    return [
+        File(points, chosen, label, id, id_optional=True),
+        File(queries, chosen, label, id, label_optional=True),
+    ]
 
 
 def naming(queries: Any) -> dict[str, Any]:
@@ -59,12 +61,10 @@ def hull(
     Methods: auto (the default), triangle, greedy, away, spg, spherical, spherical-h.
     """
     from parsolve.hull.api import Hull, tolerance
-    from parsolve.hull.cloud import read_queries
+    from parsolve.hull.queries import read_queries
 
     if project and job.method not in (None, "auto"):
-        raise InputError(
-            f"--project needs exact distances, which only auto gives; drop --method {job.method}"
-        )
+        raise InputError(f"only auto gives the exact distances of --project; drop --method {job.method}")
     files, tol = table_files(points, queries, **choices), tolerance(job.tol, job.method or "auto")
     team = job.begin(points=files[0], queries=files[1], tol=tol)
     source = team.rows(files[0], "POINTS")

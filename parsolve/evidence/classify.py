@@ -29,22 +29,15 @@ def check(inputs: dict[str, Any], fields: dict[str, Any]) -> Iterator[Finding]:
     points = as_rows(inputs["train"], "train")
     test, classes = read_queries(inputs["test"], points), np.unique(np.asarray(points.labels))
     queries, decided = test.array, ~np.isin(fields["status"], ("stalled", "limit", "interrupted"))
-    fits = fields["weights"].shape == (len(queries), len(points)) and np.array_equal(
-        classes, fields["classes"]
-    )
-    yield Finding(
-        fits, f"the result is for {len(queries)} queries and {len(classes)} classes, as in its inputs"
-    )
+    shape = len(queries), len(points)
+    fits = fields["weights"].shape == shape and np.array_equal(classes, fields["classes"])
+    yield Finding(fits, f"the result is for the inputs' {len(queries)} queries and {len(classes)} classes")
     if not fits:
         return
 
     origin, radii = first_point(points), farthest(points, queries)
     noise = (points.shape[1] + 64) * EPS * radii
-    lower, upper, convex = (
-        np.empty((len(classes), len(queries))),
-        np.empty((len(classes), len(queries))),
-        True,
-    )
+    (lower, upper), convex = np.empty((2, len(classes), len(queries))), True
     for c, name in enumerate(classes):
         members = points.labels == name
         weights = sp.csr_array(fields["weights"] @ sp.diags_array(members.astype(np.float64)))

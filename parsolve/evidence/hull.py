@@ -17,18 +17,13 @@ _PRODUCTS_AT_ONCE = 2**22
 
 def check(inputs: dict[str, Any], fields: dict[str, Any]) -> Iterator[Finding]:
     points = as_rows(inputs["points"], "points")
-    queries, status, weights = (
-        read_queries(inputs["queries"], points).array,
-        fields["status"],
-        fields["weights"],
-    )
+    queries = read_queries(inputs["queries"], points).array
+    status, weights = fields["status"], fields["weights"]
     inside, outside, tol = status == "inside", status == "outside", inputs["tol"]
     lower, upper, decided = fields["distance_lower"], fields["distance_upper"], inside | outside
     known = np.isin(status, ("inside", "outside", "stalled", "limit", "interrupted"))
     fits = weights.shape == (len(queries), len(points)) and np.array_equal(fields["inside"], inside)
-    yield Finding(
-        fits and known.all(), f"the result has {len(status)} queries, and its inputs {len(queries)}"
-    )
+    yield Finding(fits and known.all(), f"the result has {len(status)} queries, its inputs {len(queries)}")
     if not fits:
         return
 
@@ -37,9 +32,7 @@ def check(inputs: dict[str, Any], fields: dict[str, Any]) -> Iterator[Finding]:
     noise = (points.shape[1] + 64) * EPS * radii
     yield Finding(is_convex(weights[decided]), "the weights are nonnegative and sum to 1")
     yield every(inside, distances <= tol * radii + noise, f"inside queries are reproduced to {tol:g} R")
-    yield every(
-        decided, abs(upper - distances) <= noise, "upper bounds are the distances to the weights' points"
-    )
+    yield every(decided, abs(upper - distances) <= noise, "upper bounds follow from the weights")
 
     normals, offsets = fields["normal"], fields["offset"]
     tops, levels = np.full(len(queries), np.nan), np.vecdot(normals, queries)
@@ -68,9 +61,8 @@ def every(chosen: np.ndarray, holds: np.ndarray, claim: str) -> Finding:
 def read_queries(file: File, points: Rows) -> ArrayRows:
     rows = as_rows(file, "queries", ndim=None)
     array = dense(rows.read(0, len(rows)))
-    queries = ArrayRows(
-        array if array.ndim == 2 else array.reshape(-1, points.shape[1]), rows.name, rows.columns
-    )
+    array = array if array.ndim == 2 else array.reshape(-1, points.shape[1])
+    queries = ArrayRows(array, rows.name, rows.columns)
     queries.labels = rows.labels
     return match_columns(queries, points)
 

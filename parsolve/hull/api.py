@@ -9,9 +9,9 @@ from contextlib import ExitStack, contextmanager
 from typing import Any, Self, Unpack
 
 import numpy as np
+import scipy.sparse as sp
 
 from parsolve.backends import open_team
-from parsolve.data.blocks import dense
 from parsolve.errors import InputError, one_of, positive, whole_number
 from parsolve.hull.cloud import Cloud
 from parsolve.hull.extreme import Extremes
@@ -76,34 +76,34 @@ class Hull:
             seed, witness = whole_number(seed, "seed") % 2**64, bool(witness)
             if witness and method.startswith("spherical"):
                 raise InputError(f"{method} measures angles, not distances; use witness with another method")
-            rows, single = self._cloud.queries(queries)
-            problem = self._cloud, lambda items: dense(rows.array[items]), len(rows), tol
-            solver: Any = (
-                WorkingSet(*problem, WITNESS if witness else SEPARATE)
-                if method == "auto"
-                else _PUBLISHED[method](*problem, witness, seed)
-            )
-            settings = {"method": method, "tol": tol, "witness": witness, "seed": seed, "queries": rows.array}
-            state = run.iterate(solver, {"solver": "hull", **settings})
+            asked = self._cloud.queries(queries)
+            problem = self._cloud, asked.take, len(asked), tol
+            solver: Any
+            if method == "auto":
+                solver = WorkingSet(*problem, WITNESS if witness else SEPARATE)
+            else:
+                solver = _PUBLISHED[method](*problem, witness, seed)
+            settings = {"method": method, "tol": tol, "witness": witness, "seed": seed}
+            state = run.iterate(solver, {"solver": "hull", "queries": asked.array, **settings})
             solver.finish(state)
             fields = membership(state, self._cloud.size, run.outcome(state))
-        return Membership(**only_query(fields) if single else fields)
+        return Membership(**only_query(fields) if asked.single else fields)
 
     def project(self, queries: Any, *, tol: float | None = None, **options: Unpack[Options]) -> NearestPoint:
         """Each query's nearest point in the hull, and its distance to within `tol` (1e-9) times R."""
         with self._run(options) as run:
-            tol, frame = tolerance(tol), self._cloud.frame
-            rows, single = self._cloud.queries(queries)
-            solver = WorkingSet(self._cloud, lambda items: dense(rows.array[items]), len(rows), tol, NEAREST)
-            state = run.iterate(solver, {"solver": "hull projection", "tol": tol, "queries": rows.array})
+            tol, asked = tolerance(tol), self._cloud.queries(queries)
+            solver = WorkingSet(self._cloud, asked.take, len(asked), tol, NEAREST)
+            state = run.iterate(solver, {"solver": "hull projection", "tol": tol, "queries": asked.array})
             solver.finish(state)
             distance = np.where(state.verdicts == INSIDE, 0.0, state.upper)
             point = state.normal * -distance[:, None]
-            point += rows.array.toarray() if rows.sparse else rows.array
-            np.clip(point, frame.low, frame.high, out=point, where=(state.verdicts != INSIDE)[:, None])
+            point += asked.array.toarray() if sp.issparse(asked.array) else asked.array
+            frame, moved = self._cloud.frame, state.verdicts != INSIDE
+            np.clip(point, frame.low, frame.high, out=point, where=moved[:, None])
             fields = membership(state, self._cloud.size, run.outcome(state))
         fields |= {"point": point, "distance": distance}
-        return NearestPoint(**only_query(fields) if single else fields)
+        return NearestPoint(**only_query(fields) if asked.single else fields)
 
     def vertices(self, **options: Unpack[Options]) -> np.ndarray:
         """The rows that are extreme points, in order. Of copies of a point, the first is listed.

@@ -8,11 +8,10 @@ from typing import Any, Unpack
 import numpy as np
 import scipy.sparse as sp
 
-from parsolve.data.blocks import dense
-from parsolve.data.rows import ArrayRows
 from parsolve.errors import one_of
 from parsolve.hull.api import tolerance
 from parsolve.hull.cloud import Cloud
+from parsolve.hull.queries import Queries
 from parsolve.hull.results import DROPPED, INSIDE, OPEN, STALLED, STALLED_ADVICE
 from parsolve.hull.working_set import NEAREST, WITNESS, Supports, WorkingSet
 from parsolve.run import Options, Outcome, Run, Status
@@ -48,10 +47,8 @@ class Race(WorkingSet):
     state_type: Any = Standings
     keeps_normals = False
 
-    def __init__(self, cloud: Cloud, queries: ArrayRows, classes: int, tol: float, goal: float) -> None:
-        super().__init__(
-            cloud, lambda numbers: dense(queries.array[numbers]), len(queries) * classes, tol, goal
-        )
+    def __init__(self, cloud: Cloud, queries: Queries, classes: int, tol: float, goal: float) -> None:
+        super().__init__(cloud, queries.take, len(queries) * classes, tol, goal)
         self.together = classes
         self.k = min(self.k, 24)  # most classes lose on a rough bound, and k grows for the others
 
@@ -65,11 +62,10 @@ class Race(WorkingSet):
         state.nearest[new] = keys
         items = state.items[state.verdicts[state.items] == OPEN]
         queries, query = np.unique(items // self.together, return_inverse=True)
-        upper, nearest, verdicts = (
-            self.by_query(a)[queries] for a in (state.upper, state.nearest, state.verdicts)
-        )
-        farther = state.lower[items] > upper.min(axis=1)[query] + self.target * self.frame.unit
-        loses_tie = state.nearest[items] > np.where(verdicts == INSIDE, nearest, np.inf).min(axis=1)[query]
+        uppers, nearests = self.by_query(state.upper)[queries], self.by_query(state.nearest)[queries]
+        holding = self.by_query(state.verdicts)[queries] == INSIDE
+        farther = state.lower[items] > uppers.min(axis=1)[query] + self.target * self.frame.unit
+        loses_tie = state.nearest[items] > np.where(holding, nearests, np.inf).min(axis=1)[query]
         state.verdicts[items[farther | loses_tie]] = DROPPED
 
     def figures(self, state: Supports) -> dict[str, Any]:
@@ -78,6 +74,25 @@ class Race(WorkingSet):
 
     def by_query(self, values: np.ndarray) -> np.ndarray:
         return values.reshape(-1, self.together)
+
+    def result(self, state: Any, classes: np.ndarray, outcome: dict[str, Any]) -> Classification:
+        self.finish(state)
+        verdicts, lower, upper = map(self.by_query, (state.verdicts, state.lower, state.upper))
+        distances = np.where(verdicts == INSIDE, 0.0, upper)
+        winners = np.lexsort((self.by_query(state.nearest), distances, verdicts == DROPPED))[:, 0]
+        unfinished, stalled = (verdicts == OPEN).any(axis=1), (verdicts == STALLED).any(axis=1)
+        status = np.select([unfinished, stalled], [str(state.status), Status.STALLED], Status.CONVERGED)
+        tally = f"Classified {np.sum(status == Status.CONVERGED)} of {len(status)} queries."
+        message = " ".join(filter(None, (tally, state.message, STALLED_ADVICE if stalled.any() else "")))
+        return Classification(
+            **outcome | {"status": status, "message": message},
+            label=classes[winners],
+            distance=distances[np.arange(len(winners)), winners],
+            classes=classes,
+            distance_lower=np.minimum(lower, distances),
+            distance_upper=upper,
+            weights=state.weight_matrix(self.cloud.size, len(classes)),
+        )
 
 
 def classify(
@@ -95,27 +110,8 @@ def classify(
         classes, codes = np.unique(labels, return_inverse=True)
         cloud = Cloud(run.team, run.team.rows(points, "points"), codes)
         with run.use(cloud.shards):
-            rows, _ = cloud.queries(queries)
-            race = Race(cloud, rows, len(classes), tol, goal)
-            settings = {"solver": "nearest hull", "method": method, "tol": tol, "queries": rows.array}
-            state: Any = run.iterate(race, settings)
-        race.finish(state)
-        verdicts, lower, upper = map(race.by_query, (state.verdicts, state.lower, state.upper))
-        distances = np.where(verdicts == INSIDE, 0.0, upper)
-        winners = np.lexsort((race.by_query(state.nearest), distances, verdicts == DROPPED))[:, 0]
-        unfinished, stalled = (verdicts == OPEN).any(axis=1), (verdicts == STALLED).any(axis=1)
-        status = np.select([unfinished, stalled], [str(state.status), Status.STALLED], Status.CONVERGED)
-        notes = f"Classified {np.sum(status == Status.CONVERGED)} of {len(rows)} queries.", state.message
-        return Classification(
-            **run.outcome(state)
-            | {
-                "status": status,
-                "message": " ".join(filter(None, (*notes, STALLED_ADVICE * bool(stalled.any())))),
-            },
-            label=classes[winners],
-            distance=distances[np.arange(len(rows)), winners],
-            classes=classes,
-            distance_lower=np.minimum(lower, distances),
-            distance_upper=upper,
-            weights=state.weight_matrix(cloud.size, len(classes)),
-        )
+            asked = cloud.queries(queries)
+            race = Race(cloud, asked, len(classes), tol, goal)
+            settings = {"solver": "nearest hull", "method": method, "tol": tol, "queries": asked.array}
+            state = run.iterate(race, settings)
+        return race.result(state, classes, run.outcome(state))

@@ -51,9 +51,7 @@ class NearestHullClassifier(*_BASES):  # type: ignore[misc]
             check_classification_targets(y)
         rows, y = as_rows(X, "X"), np.asarray(y)
         if y.shape != (len(rows),):
-            raise InputError(
-                f"y must have a label for each of the {len(rows)} rows of X, not shape {y.shape}"
-            )
+            raise InputError(f"y needs a label for each of the {len(rows)} rows of X, not shape {y.shape}")
         self._points = ArrayRows(standard(rows.read(0, len(rows)), "X"), "X", rows.columns)
         require_finite(self._points.array, "X")
         self.classes_, self._codes = np.unique(y, return_inverse=True)

@@ -10,11 +10,11 @@ import scipy.sparse as sp
 
 from parsolve.backends import Least, Max, Min, Sum, Team
 from parsolve.data.blocks import require_finite
-from parsolve.data.columns import match_columns
-from parsolve.data.rows import ArrayRows, Block, Rows, is_file
+from parsolve.data.rows import ArrayRows, Block, Rows
 from parsolve.errors import InputError
 from parsolve.hull.frame import Frame
 from parsolve.hull.points import Points
+from parsolve.hull.queries import Queries, read_queries
 
 _LARGEST = 1e150
 _FARTHEST = 1e100  # in widths of the cloud
@@ -26,19 +26,15 @@ class Cloud:
     def __init__(self, team: Team, rows: Rows, codes: np.ndarray | None = None) -> None:
         self.team, self.rows, (self.size, self.dimension) = team, rows, rows.shape
         if 0 in rows.shape:
-            raise InputError(
-                f"{rows.name} has shape {rows.shape}; a hull needs at least a point and a column"
-            )
+            raise InputError(f"{rows.name} has shape {rows.shape}; it needs at least a point and a column")
         classes = () if codes is None else (ArrayRows(codes, "the labels"),)
         self.shards = team.shard(Points, rows, rows.name, *classes)
         low, high = self.shards.reduce(Points.box, into=(Min(self.dimension), Max(self.dimension)))
         if max(-low.min(), high.max()) > _LARGEST:
-            raise InputError(
-                f"{rows.name} has values beyond {_LARGEST:g}, whose squares overflow; rescale it"
-            )
+            raise InputError(f"{rows.name} has values beyond {_LARGEST:g}, too large to square; rescale it")
         self.frame = Frame(low, high)
 
-    def queries(self, value: Any) -> tuple[ArrayRows, bool]:
+    def queries(self, value: Any) -> Queries:
         """`read_queries`, with the values checked."""
         queries, single = read_queries(self.team, value, self.rows)
         require_finite(queries.array, queries.name)
@@ -46,7 +42,7 @@ class Cloud:
         largest = max(-float(values.min(initial=0)), float(values.max(initial=0)))
         if largest > min(_LARGEST, _FARTHEST * self.frame.unit):
             raise InputError(f"{queries.name} has a value of size {largest:g}, too far off to compute with")
-        return queries, single
+        return Queries(queries.array, single)
 
     @property
     def at_hand(self) -> bool:
@@ -66,10 +62,8 @@ class Cloud:
 
     def residuals(self, queries: np.ndarray, mixes: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
         """`weights @ points[rows] - query` for each query and its convex (rows, weights)."""
-        centre = self.frame.centre
-        (sums,) = self.shards.reduce(
-            Points.combine, centre, mixes, into=(Sum(*queries.shape),), is_pass=False
-        )
+        centre, fields = self.frame.centre, (Sum(*queries.shape),)
+        (sums,) = self.shards.reduce(Points.combine, centre, mixes, into=fields, is_pass=False)
         return sums - (queries - centre)
 
     def extremes(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -77,22 +71,3 @@ class Cloud:
         frame, fields = self.frame, (Least(1, 2, len(queries)), Max(len(queries)))
         nearest, squares = self.shards.reduce(Points.extremes, frame.centre, frame.unit, queries, into=fields)
         return nearest[:, 0, 1].astype(np.int64), frame.unit * np.sqrt(squares)
-
-
-def read_queries(team: Team, value: Any, points: Rows) -> tuple[ArrayRows, bool]:
-    """`value` as rows with the columns of `points`, and whether it is a single query."""
-    single, d = False, points.shape[1]
-    if hasattr(value, "to_frame") and len(value) == d:  # a pandas Series, whose index may name the columns
-        value, single = value.to_frame().T, True
-    elif isinstance(value, int | float | np.number):
-        value = [value]
-    elif sp.issparse(value) and value.ndim == 1:
-        value = value.toarray()
-    queries = team.whole(value, "queries", ndim=None)
-    if len(queries.shape) == 1:
-        single = len(queries) == d and not is_file(value)
-        queries.array = queries.array.reshape((-1, d) if d == 1 or not len(queries) else (1, -1))
-        queries.shape = queries.array.shape
-    if len(queries.shape) != 2:
-        raise InputError(f"{queries.name} must be a vector or a matrix, but its shape is {queries.shape}")
-    return match_columns(queries, points), single

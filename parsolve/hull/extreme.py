@@ -45,8 +45,7 @@ class Extremes(WorkingSet):
 
         d = self.cloud.dimension
         axes = np.linalg.qr(np.random.default_rng(0).standard_normal((d, min(d, 6))))[0].T
-        (marks,) = self.cloud.shards.collect(
-            Points.products, self.frame.centre, axes * self.scale, is_pass=True
-        )
+        axes *= self.scale
+        (marks,) = self.cloud.shards.collect(Points.products, self.frame.centre, axes, is_pass=True)
         rows = np.sort(np.unique(np.floor(marks / radius), axis=0, return_index=True)[1])  # bounds the pairs
         return np.delete(rows, KDTree(marks[rows]).query_pairs(radius, output_type="ndarray")[:, 1])

@@ -70,11 +70,10 @@ def solve_all(cloud: Cloud, problems: Problems) -> Solutions:
     for wave in np.split(order, np.flatnonzero(np.diff(waves)) + 1):
         rows, asked, weights = problems.rows[wave], problems.asked[wave], problems.weights[wave]
         table, rows[rows >= 0] = cloud.table(rows[rows >= 0])
+        problems = replace(problems, table=table)
         hands = min(team.size, len(wave), 1 + int(entries[-1]) // _CHUNK_ENTRIES)
         shares = [slice(i, None, hands) for i in range(hands)]
-        items = [
-            replace(problems, table=table, rows=rows[s], asked=asked[s], weights=weights[s]) for s in shares
-        ]
+        items = [replace(problems, rows=rows[s], asked=asked[s], weights=weights[s]) for s in shares]
         for share, answer in zip(shares, team.map(solve, items), strict=True):
             for whole, part in zip(found, answer, strict=True):
                 whole[wave[share]] = part
@@ -88,12 +87,14 @@ def solve(problems: Problems) -> Solutions:
     residuals, first = np.zeros(queries.shape), 0
     while first < len(counts):
         k = int(counts[first])
-        some = slice(first, first := first + max(1, _CHUNK_ENTRIES // (k * len(scale))))
+        some = slice(first, first + max(1, _CHUNK_ENTRIES // (k * len(scale))))
+        first = some.stop
         rows, weights = problems.rows[some, :k], problems.weights[some, :k].copy()
         block = problems.table[np.where(rows >= 0, rows, rows[:, :1]).ravel()]
         vectors, columns = _vectors(block, queries[some], scale)
         normals[some, columns] = least_norm(vectors, counts[some], weights)
-        found.weights[some, :k], residuals[some, columns] = weights, (weights[:, None] @ vectors)[:, 0]
+        found.weights[some, :k] = weights
+        residuals[some, columns] = (weights[:, None] @ vectors)[:, 0]
     found.distances[:] = lengths(residuals)
     found.upper[:] = lengths(np.divide(residuals, scale, out=residuals))
     normals *= scale
@@ -108,12 +109,19 @@ def solve(problems: Problems) -> Solutions:
 def _room_for(problems: Problems) -> Solutions:
     count, width = problems.rows.shape
     return Solutions(
-        *(np.zeros((count, *more)) for more in ((width,), problems.scale.shape, (4,), (), (), ()))
+        weights=np.zeros((count, width)),
+        slopes=np.zeros((count, len(problems.scale))),
+        planes=np.zeros((count, 4)),
+        distances=np.zeros(count),
+        gains=np.zeros(count),
+        upper=np.zeros(count),
     )
 
 
 def _vectors(block: Block, queries: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`scale * (row - query)` for each query's rows, in the columns that are not all zero, and those."""
+    if sp.issparse(block) and block.nnz >= len(scale):  # too full for picking its columns to pay
+        block = block.toarray()
     if not sp.issparse(block):
         return _differences(standard(block, "points"), queries, scale)
     stored = np.union1d(block.indices, np.flatnonzero(queries.any(axis=0)))

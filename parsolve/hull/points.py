@@ -55,7 +55,7 @@ class Points:
         return (block.data, block.indices, np.diff(block.indptr)) if self.sparse else (block,)
 
     def tile_rows(self, columns: int) -> int:
-        """How many rows make a tile, which and whose product with `columns` vectors stay in the cache."""
+        """The rows of a tile, so that it and its product with `columns` vectors fit the cache."""
         width = 1 + self.block.nnz // self.size if self.sparse else self.dimension
         return max(16, _TILE_ENTRIES // max(width, columns))
 

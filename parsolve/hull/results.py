@@ -92,9 +92,7 @@ class Membership(Outcome):
 
     def __bool__(self) -> bool:
         if np.size(self.inside) != 1:
-            raise ValueError(
-                "a batch of queries is neither true nor false; use .inside.all() or .inside.any()"
-            )
+            raise ValueError("a batch is neither true nor false; use .inside.all() or .inside.any()")
         if np.ravel(self.status)[0] not in (Status.INSIDE, Status.OUTSIDE):
             warnings.warn(f"no verdict counts as not inside. {self.message}", RuntimeWarning, stacklevel=2)
         return bool(np.all(self.inside))

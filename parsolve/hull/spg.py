@@ -25,7 +25,7 @@ class SpectralGradient(FirstOrder):
         self._change(_place, np.array([row]), np.ones(1))
 
     def survey(self, state: Walks, slopes: np.ndarray, levels: np.ndarray) -> np.ndarray:
-        (least,) = self.cloud.shards.reduce(_gradient, self.frame.centre, slopes, into=(Min(),), changes=True)
+        least = self._least_product(slopes)
         state.walks[0].update(least=least, slopes=slopes)
         return np.array([least])
 
@@ -64,10 +64,12 @@ class SpectralGradient(FirstOrder):
     def restore(self, saved: dict[str, Any]) -> Walks:
         for walk in saved["walks"]:
             self._change(_place, *walk.pop("mix"))
-            self.cloud.shards.reduce(
-                _gradient, self.frame.centre, walk["slopes"], into=(Min(),), changes=True
-            )
+            self._least_product(walk["slopes"])
         return Walks(**saved)
+
+    def _least_product(self, slopes: np.ndarray) -> float:
+        """Make the pass, which leaves the gradient on the shards."""
+        return self.cloud.shards.reduce(_gradient, self.frame.centre, slopes, into=(Min(),), changes=True)[0]
 
     def _change(self, function: Any, *arguments: Any) -> None:
         self.cloud.shards.reduce(function, *arguments, into=(), is_pass=False, changes=True)

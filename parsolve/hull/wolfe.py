@@ -34,10 +34,10 @@ def _solve(a: np.ndarray, weights: np.ndarray, normal: np.ndarray, q: np.ndarray
     k, d = a.shape
     rho, least, nearest = 0.0, np.inf, 0
     for j in range(k):
-        length = np.sqrt(_dot(a, j, a[j], d))
-        rho = max(rho, length)
-        if length < least:
-            least, nearest = length, j
+        norm = _length(a[j], d)
+        rho = max(rho, norm)
+        if norm < least:
+            least, nearest = norm, j
     active, x, z, y = np.empty(len(q), np.int64), np.empty(len(q)), np.empty(len(q)), np.empty(len(q))
     e, taken, size = np.zeros(d + 1), np.zeros(k, np.bool_), 0
     e[d], cleaned_at = rho, rho

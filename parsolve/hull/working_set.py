@@ -17,6 +17,7 @@ from parsolve.backends import Least
 from parsolve.hull.cloud import Cloud
 from parsolve.hull.frame import separate
 from parsolve.hull.inner import Problems, solve_all
+from parsolve.hull.keys import Ranking
 from parsolve.hull.results import INSIDE, OPEN, OUTSIDE, STALLED, Ledger, blank
 from parsolve.hull.scan import Scan, least_keys
 from parsolve.run import Method, Status
@@ -76,7 +77,8 @@ class WorkingSet(Method[Supports]):
             self.target = max(self.target / frame.stretch.max(), min(self.target, _NOISE))
         # About 2d random points surround a point in d dimensions (Wendel, 1962). That many cost little
         # beside a pass for one query, but not beside the share of a pass that each of many queries bears.
-        self.k = min(5 * d // 2 + 8, 320 if count <= 8 and d <= 128 else 96)
+        self.k = min(5 * d // 2 + 8, 320 if count <= 8 and d <= 128 else 96, cloud.size)
+        # With a jitter in the search for the nearest rows, only copies of one point have equal keys.
         self.jitter = 1e-9 * np.cos(np.arange(1, d + 1) ** 2.0)
 
     def start(self) -> Supports:
@@ -88,15 +90,9 @@ class WorkingSet(Method[Supports]):
         )
 
     def step(self, state: Supports) -> Supports:
-        k, landmarks = min(max(self.k, 3 * state.rows.shape[1] // 2), self.cloud.size), state.landmarks
         old = len(state.items)
-        self._admit(state, max(self.cloud.dimension, 4 * k, len(landmarks)))
-        offered = np.full((len(state.items), max(k, len(landmarks))), -1)
-        if len(landmarks):
-            skipped = self.confine(state.items[old:])["skipped"]
-            offered[old:, : len(landmarks)] = np.where(landmarks == skipped[:, None], -1, landmarks)
-        if asking := old if len(landmarks) else len(state.items):
-            offered[:asking, :k] = self._search(state, old, asking, k)
+        self._admit(state)
+        offered = self._offers(state, old)
         still = self._retire(state)
         if len(state.items):
             self._improve(state, offered[still])
@@ -130,9 +126,11 @@ class WorkingSet(Method[Supports]):
         d = self.cloud.dimension
         if self.goal != SEPARATE or d > 6 or min(self.count, self.cloud.size) < 1024:
             return np.empty(0, np.int64)
-        slopes, zeros = np.random.default_rng(0).standard_normal((32 * d, d)) * self.scale, np.zeros(32 * d)
-        confines = self.confine(np.arange(0)) | {"skipped": np.full(len(slopes), -1)}
-        _, rows = self._least(Scan(self.frame, self.scale, 2, slopes, zeros, zeros + np.inf, **confines))
+        slopes, count = np.random.default_rng(0).standard_normal((32 * d, d)) * self.scale, 32 * d
+        ranking = Ranking(self.frame.centre, self.scale, slopes, np.zeros(count))
+        confines = self.confine(np.arange(0)) | {"skipped": np.full(count, -1)}
+        k, ceilings = np.full(count, 2), np.full(count, np.inf)
+        _, rows = self._least(Scan(self.frame, ranking, k, ceilings, **confines))
         return np.unique(rows[rows >= 0])
 
     def _queries_of(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -143,7 +141,6 @@ class WorkingSet(Method[Supports]):
     def _opened(self, items: np.ndarray, width: int) -> dict[str, Any]:
         """The fields of new items. Their slopes ask for the nearest rows."""
         (queries, asked), count = self._queries_of(items), len(items)
-        # With the jitter, only copies of one point have equal keys.
         slopes = ((self.frame.centre - queries) * self.scale + self.jitter) * self.scale
         return {
             "items": items,
@@ -158,21 +155,36 @@ class WorkingSet(Method[Supports]):
 
     def _least(self, scan: Scan) -> tuple[np.ndarray, np.ndarray]:
         """One pass: each query's least key, and its k rows padded with -1."""
-        (records,) = self.cloud.shards.reduce(least_keys, scan, into=(Least(scan.k, 2, len(scan.slopes)),))
-        rows = np.where(np.isfinite(records[..., 1]), records[..., 1], -1).astype(np.int64)
+        most = int(scan.k.max())
+        (records,) = self.cloud.shards.reduce(least_keys, scan, into=(Least(most, 2, len(scan.k)),))
+        wanted = np.isfinite(records[..., 1]) & (np.arange(most) < scan.k[:, None])
+        rows = np.where(wanted, records[..., 1], -1).astype(np.int64)
         return np.minimum(records[:, 0, 0], scan.ceilings), rows
 
-    def _admit(self, state: Supports, width: int) -> None:
-        """Open as many new items as there is room for, at `width` entries each."""
+    def _admit(self, state: Supports) -> None:
+        """Open as many new items as there is room for."""
         cloud, entries = self.cloud, _OPEN_ENTRIES
         if not cloud.at_hand:  # then a process should need little beside its share of the points
-            entries = min(
-                entries, self.together * max(entries // 8, cloud.rows.entries // cloud.team.size // 32)
-            )
-        runs = max(not len(state.items), (entries // width - len(state.items)) // self.together)
-        if len(items := state.admit(runs * self.together)):
+            share = cloud.rows.entries // cloud.team.size
+            entries = min(entries, self.together * max(entries // 8, share // 32))
+        width = max(cloud.dimension, 4 * self.k, 6 * state.rows.shape[1], len(state.landmarks))
+        queries = (entries // width - len(state.items)) // self.together
+        items = state.admit(self.together * max(queries, 0 if len(state.items) else 1))
+        if len(items):
             for name, new in self._opened(items, state.rows.shape[1]).items():
                 setattr(state, name, np.concatenate((getattr(state, name), new)))
+
+    def _offers(self, state: Supports, old: int) -> np.ndarray:
+        """Rows for each open item, padded with -1: from a pass, or the landmarks for all after the `old`."""
+        k, landmarks = np.maximum(self.k, 3 * np.count_nonzero(state.rows >= 0, axis=1) // 2), state.landmarks
+        if not len(landmarks):
+            return self._search(state, old, k)
+        offered = np.full((len(k), max(k.max(), len(landmarks))), -1)
+        skipped = self.confine(state.items[old:])["skipped"]
+        offered[old:, : len(landmarks)] = np.where(landmarks == skipped[:, None], -1, landmarks)
+        if old:
+            offered[:old, : k[:old].max()] = self._search(state, old, k[:old])
+        return offered
 
     def _retire(self, state: Supports) -> np.ndarray:
         """Close the items that have a verdict, and say which stay."""
@@ -183,14 +195,15 @@ class WorkingSet(Method[Supports]):
                 setattr(state, name, getattr(state, name)[still])
         return still
 
-    def _search(self, state: Supports, old: int, count: int, k: int) -> np.ndarray:
-        """Make a pass for the first `count` open items, judge the first `old`, and return the rows found."""
+    def _search(self, state: Supports, old: int, k: np.ndarray) -> np.ndarray:
+        """Make a pass for the first `len(k)` open items, judge the first `old`, and return the rows found."""
+        count = len(k)
         items, bends = state.items[:count], 1.0 * (np.arange(count) >= old)
         # A row's key plus the query's level is how far the row lies behind the query. Rows a little behind
         # the support are wanted too, as the normal will turn.
         ceilings = ((1.1 * state.distances + 1e-3) / state.gains - state.planes[:, 0])[:count]
-        scan = Scan(self.frame, self.scale, k, state.slopes[:count], bends, ceilings, **self.confine(items))
-        keys, rows = self._least(scan)
+        ranking = Ranking(self.frame.centre, self.scale, state.slopes[:count], bends)
+        keys, rows = self._least(Scan(self.frame, ranking, k, ceilings, **self.confine(items)))
         self._judge(state, -keys[:old])
         self.review(state, items[old:], keys[old:])
         return rows
@@ -204,7 +217,8 @@ class WorkingSet(Method[Supports]):
         done = proved & (bounds > self.target) & (bounds >= self.goal * distances - self.target)
         state.verdicts[items[done]] = OUTSIDE
         spent = (bounds >= distances * (1 - _NOISE) - _NOISE) | (state.idle[first] >= _PATIENCE)
-        if (spent := spent & ~done).any():
+        spent &= ~done
+        if spent.any():
             self._settle(state, items[spent], proved[spent])
 
     def _settle(self, state: Supports, items: np.ndarray, proved: np.ndarray) -> None:
@@ -229,12 +243,12 @@ class WorkingSet(Method[Supports]):
         wanted = (rows >= 0) & (np.diff(rows, axis=1, prepend=-1) > 0)
         rows, shares = _packed(wanted, rows, shares)
 
-        found = solve_all(
-            self.cloud, Problems(self.frame, self.scale, *self._queries_of(state.items), rows, shares)
-        )
+        queries, asked = self._queries_of(state.items)
+        found = solve_all(self.cloud, Problems(self.frame, self.scale, queries, asked, rows, shares))
         state.idle = state.idle + ~(found.distances < state.distances * (1 - _NOISE))
-        shares, state.slopes, state.planes, state.distances, state.gains, state.upper[state.items] = found
-        state.rows, state.shares = _packed(shares > 0, rows, shares)
+        state.rows, state.shares = _packed(found.weights > 0, rows, found.weights)
+        state.slopes, state.planes, state.gains = found.slopes, found.planes, found.gains
+        state.distances, state.upper[state.items] = found.distances, found.upper
         if self.keeps_normals:
             state.normal[state.items] = 0.0 - state.slopes
         state.verdicts[state.items[state.distances <= self.target]] = INSIDE

@@ -51,4 +51,5 @@ def mixtures(rng, points, count, among=None):
     """Convex combinations of `among` points each."""
     among = min(among or len(points), len(points))
     picks = [rng.choice(len(points), among, replace=False) for _ in range(count)]
-    return np.array([rng.dirichlet(np.ones(among)) @ points[rows] for rows in picks])
+    weights = rng.exponential(size=(count, among))
+    return np.array([w / w.sum() @ points[rows] for w, rows in zip(weights, picks, strict=True)])

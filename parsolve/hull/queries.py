@@ -1,0 +1,48 @@
+"""The queries of a call, which every rank holds whole."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from parsolve.backends import Team
+from parsolve.data.blocks import dense
+from parsolve.data.columns import match_columns
+from parsolve.data.rows import ArrayRows, Block, Rows, is_file
+from parsolve.errors import InputError
+
+
+@dataclass(frozen=True)
+class Queries:
+    array: Block
+    single: bool
+    """Whether the caller gave one vector, and so gets scalars and vectors back."""
+
+    def __len__(self) -> int:
+        return self.array.shape[0]
+
+    def take(self, numbers: np.ndarray) -> np.ndarray:
+        """Some of the queries, dense and in float64."""
+        return dense(self.array[numbers])
+
+
+def read_queries(team: Team, value: Any, points: Rows) -> tuple[ArrayRows, bool]:
+    """`value` as rows with the columns of `points`, and whether it is a single query."""
+    single, d = False, points.shape[1]
+    if hasattr(value, "to_frame") and len(value) == d:  # a pandas Series, whose index may name the columns
+        value, single = value.to_frame().T, True
+    elif isinstance(value, int | float | np.number):
+        value = [value]
+    elif sp.issparse(value) and value.ndim == 1:
+        value = value.toarray()
+    queries = team.whole(value, "queries", ndim=None)
+    if len(queries.shape) == 1:
+        single = len(queries) == d and not is_file(value)
+        queries.array = queries.array.reshape((-1, d) if d == 1 or not len(queries) else (1, -1))
+        queries.shape = queries.array.shape
+    if len(queries.shape) != 2:
+        raise InputError(f"{queries.name} must be a vector or a matrix, but its shape is {queries.shape}")
+    return match_columns(queries, points), single
