@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from parsolve.data.rows import Block, as_rows, csr_view, float_type
+from parsolve.data.structure import as_csr
 from parsolve.errors import InputError
 from parsolve.jit import inline, kernel
 
@@ -23,12 +24,12 @@ def standard(block: Block, name: str, *, keep_dtype: bool = False) -> Block:
     dtype = block.dtype.newbyteorder("=") if keep_dtype else float_type(block.dtype)
     if not sp.issparse(block):
         return read_only(np.ascontiguousarray(block, dtype=dtype))
-    block = block.tocsr()
+    block = as_csr(block, name)
     index = np.promote_types(block.indices.dtype, np.int32)
     data = read_only(np.ascontiguousarray(block.data, dtype=dtype))
     indices, indptr = (read_only(np.ascontiguousarray(a, dtype=index)) for a in (block.indices, block.indptr))
     view = csr_view(data, indices, indptr, block.shape[1])
-    found = _inspect(indptr, indices, block.shape[1]) if len(data) == len(indices) else _BROKEN
+    found = _inspect(indptr, indices, block.shape[1])
     if found == _BROKEN:
         raise InputError(f"{name} is not a valid CSR matrix: its indices point outside it; build it again")
     if found == _REPEATED:
@@ -107,11 +108,7 @@ def checksum(block: Block, start: int) -> int:
 
 @kernel
 def _inspect(indptr: np.ndarray, indices: np.ndarray, columns: int) -> int:
-    if indptr[0] != 0 or indptr[-1] > len(indices):
-        return _BROKEN
-    for i in range(len(indptr) - 1):
-        if indptr[i] > indptr[i + 1]:
-            return _BROKEN
+    """The pointers must be known to be sound."""
     least, most, descents = 0, -1, 0
     for k in range(indptr[-1]):
         least, most = min(least, indices[k]), max(most, indices[k])

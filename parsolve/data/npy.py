@@ -22,6 +22,7 @@ from parsolve.data.source import (
     damaged,
     require_memory,
 )
+from parsolve.data.structure import flaw
 from parsolve.errors import InputError
 
 STORE_VERSION = 1
@@ -186,11 +187,9 @@ def _sparse(archive: _Archive) -> Rows:
 
 
 def sparse_rows(matrix: Any, name: str) -> Rows:
-    """A sparse matrix from a file, as rows. SciPy's conversions would follow bad indices out of bounds."""
-    if hasattr(matrix, "check_format"):
-        if (matrix.indptr[1:] < matrix.indptr[:-1]).any():
-            raise damaged(name, "its pointers are out of order")
-        matrix.check_format()
+    """A sparse matrix from a file, as rows."""
+    if cause := flaw(matrix):
+        raise damaged(name, cause)
     require_memory(8 * sum(matrix.shape), name)
     return ArrayRows(sp.csr_array(matrix) if matrix.ndim == 2 else matrix.toarray(), name)
 

@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
+from parsolve.data.structure import as_csr, require_sound
 from parsolve.errors import InputError
 
 Block: TypeAlias = Any
@@ -175,9 +176,13 @@ def as_rows(value: Any, name: str, ndim: int | None = 2) -> Rows:
     if rows.dtype.kind not in "biuf":
         raise InputError(f"{rows.name} must hold real numbers, not {rows.dtype}")
     if not rows.shape or ndim not in (None, len(rows.shape)):
-        wanted = {1: "a vector", 2: "a matrix, with one row per item", None: "an array"}[ndim]
-        raise InputError(f"{rows.name} must be {wanted}, but its shape is {rows.shape}")
+        raise _wrong_shape(rows.name, rows.shape, ndim)
     return rows
+
+
+def _wrong_shape(name: str, shape: tuple[int, ...], ndim: int | None) -> InputError:
+    wanted = {1: "a vector", 2: "a matrix, with one row per item", None: "an array"}[ndim]
+    return InputError(f"{name} must be {wanted}, but its shape is {shape}")
 
 
 def _from_memory(value: Any, name: str, ndim: int | None) -> Rows:
@@ -186,7 +191,10 @@ def _from_memory(value: Any, name: str, ndim: int | None) -> Rows:
         return DaskRows(array.ravel() if ndim == 1 and _is_flat(array.shape) else array, name)
     if sp.issparse(value):
         if value.ndim == 2 and ndim != 1:
-            return ArrayRows(value.tocsr(), name)
+            return ArrayRows(as_csr(value, name), name)
+        if value.ndim > 1 and not _is_flat(value.shape):  # as a dense array, it might not fit in memory
+            raise _wrong_shape(name, value.shape, ndim or 2)
+        require_sound(value, name)
         value = value.toarray()
     if np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries; fill them or drop their rows")
