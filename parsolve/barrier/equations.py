@@ -14,10 +14,11 @@ class Equations:
 
     def __init__(self, program: Program) -> None:
         self._program, self._loose = program, program.box[0] < program.box[1]
-        _, self._all, self._all_targets, *_ = program.linearize(np.zeros(program.n), program.equations)
-        self._kept = _independent_rows(self._all[:, self._loose])
-        self.rows, self.E, self.targets = (
-            a[self._kept] for a in (program.equations, self._all, self._all_targets)
+        _, self._all, self._all_targets, _, norms = program.linearize(np.zeros(program.n), program.equations)
+        even = (self._all * program.units / norms[:, None])[:, self._loose]
+        self._kept = _independent_rows(even)
+        self.rows, self.E, self.targets, self._even, self._norms = (
+            a[self._kept] for a in (program.equations, self._all, self._all_targets, even, norms)
         )
 
     def hold_at(self, x: np.ndarray) -> bool:
@@ -26,7 +27,8 @@ class Equations:
     def nearest(self, x: np.ndarray) -> np.ndarray:
         """The solution that is nearest to x."""
         x = x.copy()
-        x[self._loose] += _least_squares(self.E[:, self._loose], self.targets - self.E @ x)
+        change = _least_squares(self._even, (self.targets - self.E @ x) / self._norms)
+        x[self._loose] += change * self._program.units[self._loose]
         return x
 
     def contradiction(self, solution: np.ndarray) -> np.ndarray | None:
@@ -37,9 +39,9 @@ class Equations:
             return None
         sizes = np.abs(self._all) @ np.abs(solution) + np.abs(self._all_targets)
         worst = np.argmax(np.abs(misses) / np.where(sizes > 0, sizes, 1))
-        weights = _least_squares(self.E[:, self._loose].T, self._all[worst, self._loose])
+        weights = _least_squares(self._even.T, (self._all[worst] * self._program.units)[self._loose])
         y = np.zeros(self._program.m)
-        y[self.rows], y[self._program.equations[worst]] = -weights, 1
+        y[self.rows], y[self._program.equations[worst]] = -weights / self._norms, 1
         return y * np.sign(misses[worst])
 
 

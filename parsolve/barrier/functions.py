@@ -53,6 +53,22 @@ class SmoothCost:
                 return differenced(self._gradient, x, self.box)
             return square(self.hess(x.copy()), len(x), "hess")
 
+    def check(self, x: np.ndarray) -> None:
+        """Refuse a start outside the functions' domain, and a gradient that is plainly wrong."""
+        fun, gradient = self.value(x), self.gradient(x)
+        if not np.isfinite(np.append(gradient, fun)).all():
+            raise InputError(
+                "the cost or its gradient is not finite at the start; give an x0 at which it is defined"
+            )
+        room = np.minimum(np.maximum(1, np.abs(x)), np.abs(self.box - x).min(axis=0))
+        way = 1e-4 * room * np.cos(np.arange(len(x)) + 0.5)
+        with np.errstate(all="ignore"):
+            long, short = ((self.value(x + h * way) - self.value(x - h * way)) / (2 * h) for h in (1, 0.13))
+            # The two quotients differ by about their own error.
+            doubt = 100 * abs(long - short) + 1e-2 * np.abs(gradient) @ np.abs(way) + 1e-12 * abs(fun)
+            if short and abs(long - gradient @ way) > doubt + 1e-2 * abs(long):
+                raise InputError("jac is not the gradient of the cost: differences at the start contradict it")
+
     def _gradient(self, x: np.ndarray) -> np.ndarray:
         return _numbers(self.jac(x.copy()), len(x), "jac", f"the gradient, {len(x)} real numbers")
 

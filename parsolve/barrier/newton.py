@@ -3,7 +3,7 @@
     F(x, t) = cost(x)/r + pressure·t − Σ ln slack(x, t) − ln t + tether(x),   with E·x = targets + t·tilt.
 
 The unknown t widens every row, so that any start is interior, and so is a set that has no interior of its
-own. Once t is 0 its terms are gone. The tether, tension·Σ √(1 + ((xⱼ − anchorⱼ)/radius)²), keeps x from
+own. Once t is 0 its terms are gone. The tether, tension·Σ √(1 + ((xⱼ − anchorⱼ)/radiusⱼ)²), keeps x from
 drifting off in directions that cost nothing; its pull on the solution falls with r.
 """
 
@@ -17,7 +17,11 @@ from parsolve.barrier.equations import Equations
 from parsolve.barrier.program import Program
 from parsolve.barrier.saddle import Saddle
 from parsolve.barrier.sides import Sides, excess
-from parsolve.barrier.verdicts import Candidate
+from parsolve.barrier.verdicts import Candidate, cost_unit
+
+
+RADIUS = 1e3
+"""Of the tether, over the size of the start."""
 
 
 @dataclass(kw_only=True)
@@ -30,7 +34,8 @@ class OnPath(Candidate):
     t: float
     tilt: np.ndarray
     anchor: np.ndarray
-    radius: float
+    size: float
+    """Of the start, in the program's units."""
     tension: float
     arrived: bool = False
     """Whether the path has been reached."""
@@ -59,17 +64,21 @@ class Newton:
         self._bounds.move(x, 0)
         self._free = np.append(~self._bounds.equal, t > 0)
         self._push, _, self._stiffness, *_ = self._bounds.derivatives()
-        self._stretch = np.hypot(state.radius, x - state.anchor)
+        self._radius = RADIUS * state.size * program.units
+        self._stretch = np.hypot(self._radius, x - state.anchor)
+        self.distance = np.abs((x - state.anchor) / self._radius).max()
+        self._curvature = program.cost.hessian(x)
+        self.unit = cost_unit(self.fun, self._slope[:n], self._curvature, program.sizes(x))
 
         self._gradient, H = program.barrier(self.z)
         self._gradient += np.append(self._push, t and -1 / t)
-        tether = state.tension * state.radius / self._stretch**3
+        tether = state.tension * self._radius / self._stretch**3
         H[np.diag_indices(n + 1)] += np.append(self._stiffness + tether, t and t**-2)
         if not state.r:
             self._factor(H)
             state.r, state.pressure = self._spread() or 1.0, -self._gradient[-1] if t else 0.0
         if not program.linear:
-            H[:n, :n] += program.cost.hessian(x) / state.r
+            H[:n, :n] += self._curvature / state.r
         self._factor(H)
         if not state.arrived:  # the region that the steps have opened up may call for a larger r
             state.r = max(state.r, self._spread())
@@ -78,7 +87,7 @@ class Newton:
     def aim(self) -> None:
         """Find d for the state's present parameters, which may have changed since the factorization."""
         state = self.state
-        self.pull = state.tension / state.radius * (state.x - state.anchor) / self._stretch
+        self.pull = state.tension / self._radius * (state.x - state.anchor) / self._stretch
         gradient = self._gradient + self._slope / state.r + np.append(self.pull, state.pressure)
         self.d, self._nu = self._solve(-gradient, self._misses)
         self._residual = gradient + self._nu @ self._E
@@ -91,6 +100,13 @@ class Newton:
         force = self._slope / self.state.r * lowers
         force[-1] = self.state.pressure * raises
         return self._solve(-force, self._misses)[0]
+
+    def bends_down(self) -> bool:
+        """Whether the cost has a negative curvature, beyond rounding, that the walls do not outweigh."""
+        if self._saddle.shift < 1e-3 or not np.any(self._curvature):
+            return False
+        least, most = np.linalg.eigvalsh(self._curvature)[[0, -1]]
+        return bool(least < -1e-3 * abs(most))
 
     def reach(self) -> float:
         """The largest share of a slack that a step d takes, to first order."""
@@ -117,9 +133,9 @@ class Newton:
         for k in np.flatnonzero(changes < np.inf):
             move = mixes[k] @ directions
             lost, x = self._lost(move), state.x + move[:-1]
-            stretch = np.hypot(state.radius, x - state.anchor) - self._stretch
+            stretch = np.hypot(self._radius, x - state.anchor) - self._stretch
             changes[k] += self._residual @ move + excess(1 - lost, lost.sum())
-            changes[k] += state.tension / state.radius * stretch.sum() - self.pull @ move[:-1]
+            changes[k] += state.tension * (stretch / self._radius).sum() - self.pull @ move[:-1]
             if not self.program.linear:
                 changes[k] += (self.program.cost.value(x) - self.fun - self._slope @ move) / state.r
         return np.where(np.isfinite(changes), changes, np.inf)

@@ -38,14 +38,15 @@ def _times(J: Block, x: np.ndarray) -> np.ndarray:
     return J @ x if J.dtype == np.float64 else np.concatenate([tile @ x for _, tile in _tiles(J)])
 
 
-def _sizes(J: Block, x: np.ndarray) -> np.ndarray:
-    return np.concatenate([abs(tile) @ np.abs(x) for _, tile in _tiles(J)])
+def _sizes(J: Block, x: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+    """|J|·|x|, for all rows or the given ones."""
+    if rows is not None:
+        return _sizes(J[rows], x) if len(rows) < J.shape[0] // 8 else _sizes(J, x)[rows]
+    return np.concatenate([np.empty(0), *(abs(tile) @ np.abs(x) for _, tile in _tiles(J))])
 
 
-def _norms(J: Block) -> np.ndarray:
-    if sp.issparse(J):
-        return np.sqrt(J.astype(np.float64, copy=False).power(2).sum(axis=1))
-    return np.sqrt(np.einsum("ij,ij->i", J, J, dtype=np.float64))
+def _norms(J: Block, units: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.concatenate([tile**2 @ units**2 for _, tile in _tiles(J)]))
 
 
 def _sums(J: Block, weights: np.ndarray, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -170,7 +171,9 @@ class Part(ABC):
         stated = self._stated(x, found)
         outside = np.maximum(np.maximum(stated - sides.upper, sides.lower - stated), 0)
         broken = np.flatnonzero(outside != 0)
-        relative = outside[broken] / np.maximum(1, np.abs(np.clip(stated, sides.lower, sides.upper)[broken]))
+        sizes = np.abs(np.clip(stated[broken], sides.lower[broken], sides.upper[broken]))
+        sizes = np.maximum(sizes, np.minimum(1, np.asarray(sides.scale)[broken]))
+        relative = outside[broken] / np.maximum(sizes, 1e-5 * _sizes(J, x, broken))
         used = np.flatnonzero(y)
         if len(used) < len(y) // 4:
             J, y, found, lower, upper = (a[used] for a in (J, y, found, sides.lower, sides.upper))
@@ -190,13 +193,19 @@ class LinearPart(Part):
     @quietly
     def __init__(self, start: int, name: str, offset: int, A: Block, lower: Any, upper: Any) -> None:
         super().__init__(offset + start, A.shape[0])
-        self.A, norms = A, _norms(A)
+        self.A, norms = A, _norms(A, np.ones(A.shape[1]))
         if not np.isfinite(norms).all():
             require_finite(A, name, start)
             raise InputError(f"row {start + np.isinf(norms).argmax()} of {name} overflows; scale it down")
         self.sides = Sides(
             *checked_sides(name, start, A.shape[0], lower, upper), np.where(norms > 0, norms, 1)
         )
+
+    def measure(self, units: np.ndarray) -> tuple[()]:
+        """Take the rows' norms with the unknowns in these units."""
+        norms = _norms(self.A, units)
+        self.sides.scale = np.where(norms > 0, norms, 1)
+        return ()
 
     def values(self, x: np.ndarray) -> np.ndarray:
         return _times(self.A, x)
@@ -237,7 +246,7 @@ class SmoothPart(Part):
         found = values(block, x0, data)
         self.count = len(found)
         super().__init__(offset + start, self.count)
-        norms = _norms(self.jacobian(x0))
+        norms = _norms(self.jacobian(x0), np.ones(len(x0)))
         if not (finite := np.isfinite(found + norms)).all():
             raise InputError(
                 f"row {start + finite.argmin()} (counting from 0) of {block.name} or its gradient is not "

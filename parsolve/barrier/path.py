@@ -25,11 +25,11 @@ _SHRINK = np.array([0.01, 0.03, 0.1, 0.2, 0.4, 0.6])  # factors for r, tried alo
 _BLIND_SHRINK = 0.3  # the factor where the path bends too much for any of them
 _LADDER = 0.7 ** np.arange(8)
 _KEEP = 0.1  # the share of every slack that a Newton step leaves
-_RADIUS = 1e3  # of the tether, in units of the start's size
 _POLISH_GAP = 1e-4  # from this relative gap on, the active rows may be told from the rest
 _ROUNDING = (
     "Rounding errors stopped the progress. Loosen tol, rescale the unknowns, or check the derivatives."
 )
+_NOT_FINITE = "A derivative is not finite. Check the functions, or rescale the problem."
 
 
 class PathFollowing(Method[OnPath]):
@@ -44,11 +44,11 @@ class PathFollowing(Method[OnPath]):
     def start(self) -> OnPath:
         program, equations, x, (lo, hi) = self.program, self.equations, self.x0, self.program.box
         nearest, t = equations.nearest(x), 0.0
-        size, clearance = max(1, np.abs(nearest).max()), program.clearance(x)
+        size, clearance = max(1, np.abs(nearest / program.units).max()), program.clearance(x)
         if not (equations.hold_at(x) and clearance > 1e-9 * size):
             if program.linear and self.guessed:  # start as far from the bounds as the rows are from x
                 size = max(size, -program.clearance(nearest))
-                margin = np.minimum(size, (hi - lo) / 2)
+                margin = np.minimum(size * program.units, (hi - lo) / 2)
                 x = np.clip(nearest, lo + margin, hi - margin)
                 clearance = program.clearance(x)
             t = max(size, -2 * clearance)
@@ -57,11 +57,11 @@ class PathFollowing(Method[OnPath]):
             t=t,
             tilt=(equations.E @ x - equations.targets) / (t or np.inf),
             anchor=x,
-            radius=_RADIUS * max(size, t),
+            size=max(size, t),
             tension=max(1, self.walls / program.n),
         )
         if (y := equations.contradiction(nearest)) is not None:  # the path would never notice it
-            self._refute(state, x, sharpen(program, y))
+            self._refute(state, x, sharpen(program, x, y))
         return state
 
     def step(self, state: OnPath) -> OnPath:
@@ -69,7 +69,7 @@ class PathFollowing(Method[OnPath]):
             try:
                 return self._advance(state)
             except FloatingPointError:
-                state.stall("A derivative is not finite. Check the functions, or rescale the problem.")
+                state.stall(_ROUNDING if self.program.linear else _NOT_FINITE)
                 return state
 
     def figures(self, state: OnPath) -> dict[str, Any]:
@@ -86,8 +86,7 @@ class PathFollowing(Method[OnPath]):
         if state.t > 2 * state.settled_t:  # the cost is buying a wider t
             state.pressure *= 4
         newton = Newton(program, self.equations, state)
-        distance = np.abs(state.x - state.anchor).max() / state.radius
-        if distance > 1e3 and program.linear and state.ray is None:
+        if newton.distance > 1e3 and program.linear and state.ray is None:
             if (ray := find_ray(program, newton.d[:-1])) is not None:
                 state = self.start()
                 state.ray = ray
@@ -99,7 +98,7 @@ class PathFollowing(Method[OnPath]):
             return state
         if noisy and state.setbacks > 50:
             state.stall(_ROUNDING)
-        elif distance > 1e14:
+        elif newton.distance > (1e30 if program.linear else 1e14):
             state.stall("The point ran off to infinity: the cost seems to have no minimum. Add bounds.")
         elif not (newton.decrement <= _NEAR and self._follow(state, newton)):
             if not self._centre(state, newton) and not self._conclude(state, newton):
@@ -108,7 +107,7 @@ class PathFollowing(Method[OnPath]):
 
     def _gap(self, state: OnPath, newton: Newton) -> float:
         """A bound on the relative gap, for a point near the path."""
-        return state.r * (self.walls + np.sqrt(self.walls)) / max(1, abs(newton.fun))
+        return state.r * (self.walls + np.sqrt(self.walls)) / newton.unit
 
     def _follow(self, state: OnPath, newton: Newton) -> bool:
         """From a point near the path, conclude or step along it. False if a Newton step is to come first."""
@@ -125,7 +124,7 @@ class PathFollowing(Method[OnPath]):
             return True
         # The cost may come in only when it is too weak to buy a wider t.
         pulled = abs(newton.tangent(lowers=True, raises=False)[-1] / t) if t else 0.0
-        lowers = not stuck and state.ray is None and t <= 1e-3 * state.radius / _RADIUS and pulled < 0.01
+        lowers = not stuck and state.ray is None and t <= 1e-3 * state.size and pulled < 0.01
         # Needless pressure would inflate the multipliers of a set without interior, and their rounding.
         gap = self._gap(state, newton)
         raises = not lowers or pulled > 1e-3 or t > 1e-2 * gap
@@ -187,6 +186,9 @@ class PathFollowing(Method[OnPath]):
         """Judge the polished point, and then the barrier's own."""
         if state.ray is not None:
             return False
+        if newton.bends_down():
+            state.stall("The point is stationary, but the cost is not convex there. Try another x0.")
+            return True
         program, y = self.program, newton.multipliers()
         polished = polish(program, newton.z, y, *newton.closing(newton.tangent(lowers=True, raises=True)))
         if polished and state.consider(program, *polished, self.tol):
@@ -196,7 +198,7 @@ class PathFollowing(Method[OnPath]):
     def _refuted(self, state: OnPath, newton: Newton) -> bool:
         program, y = self.program, newton.multipliers() / (state.r * state.pressure)
         if program.flat:
-            return self._refute(state, state.x, sharpen(program, y))
+            return self._refute(state, state.x, sharpen(program, state.x, y))
         tilt = np.zeros(len(program.equations))
         tilt[np.searchsorted(program.equations, self.equations.rows)] = state.tilt
         polished = polish(

@@ -38,7 +38,7 @@ def polish(
             widening[np.searchsorted(rows, program.equations)] = tilt
         J = np.column_stack((J, -widening))
         gradient = np.append(cost.gradient(x), 0) if tilt is None else np.append(np.zeros(n), 1)
-        sizes = np.append(np.maximum(1, np.abs(x)), t or 1)
+        sizes = np.append(program.sizes(x), t or 1)
         if saddle is None or not program.linear:
             y[rows] = weights
             # A slight pull toward the present point settles the directions in which all points are optimal.
@@ -61,12 +61,13 @@ def polish(
     return x, y
 
 
-def sharpen(program: Program, y: np.ndarray) -> np.ndarray:
+def sharpen(program: Program, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Weights near y for linear rows, whose sum has no entry that faces an infinite bound, but for rounding.
 
     Each weight changes by a share of itself, so that columns which only small weights touch are cleaned too.
+    A bound that is far from x counts as infinite.
     """
-    lo, hi = program.box
+    lo, hi = np.where(np.abs(program.box - x) < 1e3 * program.sizes(x), program.box, [[-np.inf], [np.inf]])
     rows = np.sort(np.argsort(-np.abs(y), kind="stable")[: min(np.count_nonzero(y), _most_rows(program))])
     _, J, lower, upper, _ = program.linearize(np.zeros(program.n), rows)
     weights, held = y[rows], np.zeros(program.n, dtype=bool)

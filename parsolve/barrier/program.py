@@ -11,6 +11,7 @@ import numpy as np
 from parsolve.backends import Group, Max, Min, Sum
 from parsolve.barrier.functions import Cost, LinearCost
 from parsolve.barrier.parts import LinearPart, Part, SmoothPart
+from parsolve.barrier.units import choose_units
 from parsolve.errors import InputError
 from parsolve.feasibility.opening import OpenLinear, OpenSmooth, values
 from parsolve.run import Run
@@ -23,7 +24,7 @@ class Audit(NamedTuple):
 
     violation: float
     relative_violation: float
-    """Each row's violation is divided by the size of its side, if that is above 1."""
+    """Of a row, over the largest of its side, its norm up to 1, and 1e-5 of its terms."""
     force: np.ndarray
     """Σ yᵢ·∇(row i)."""
     terms: np.ndarray
@@ -81,6 +82,11 @@ class Program:
                 "unknowns are too many; drop the redundant ones"
             )
         self.equations = self.shards.collect(Part.equations)[0] if equations else np.empty(0, dtype=np.intp)
+        self.units = choose_units(self.shards, box, self.m) if self.linear else np.ones(self.n)
+
+    def sizes(self, x: np.ndarray) -> np.ndarray:
+        """How large each unknown is taken to be."""
+        return np.maximum(self.units, np.abs(x))
 
     def clearance(self, x: np.ndarray) -> float:
         return float(self.shards.reduce(Part.clearance, x, into=(Min(),))[0])

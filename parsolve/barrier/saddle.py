@@ -18,7 +18,7 @@ class Saddle:
         E = E * self._columns
         self._rows = _inverse(np.linalg.norm(E, axis=1))
         self._H, self._E = H * self._columns * self._columns[:, None], E * self._rows[:, None]
-        self._L = _cholesky(self._H + self._E.T @ self._E if len(E) else self._H)
+        self._L, self.shift = _cholesky(self._H + self._E.T @ self._E if len(E) else self._H)
         V = la.solve_triangular(self._L, self._E.T, lower=True, check_finite=False)
         Q, self._R = la.qr(np.vstack((V, damping * np.eye(len(E)))), mode="economic", check_finite=False)
         self._Q = Q[: len(H)]
@@ -42,8 +42,8 @@ def _inverse(sizes: np.ndarray) -> np.ndarray:
     return 1 / np.where(sizes > 0, sizes, 1)
 
 
-def _cholesky(M: np.ndarray) -> np.ndarray:
-    """The lower factor of M + δI, for the least δ among 1e-14, 1e-13, … that has one."""
+def _cholesky(M: np.ndarray) -> tuple[np.ndarray, float]:
+    """The lower factor of M + δI, and δ, for the least δ among 1e-14, 1e-13, … that has one."""
     if not np.isfinite(M).all():
         raise FloatingPointError
     delta = 1e-14
@@ -51,6 +51,6 @@ def _cholesky(M: np.ndarray) -> np.ndarray:
         shifted = np.array(M.T, order="F")
         shifted[np.diag_indices(len(M))] += delta
         try:
-            return la.cholesky(shifted, lower=True, overwrite_a=True, check_finite=False)
+            return la.cholesky(shifted, lower=True, overwrite_a=True, check_finite=False), delta
         except la.LinAlgError:
             delta *= 10

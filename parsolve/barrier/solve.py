@@ -8,8 +8,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from parsolve.backends import Team
-from parsolve.barrier.functions import Cost, LinearCost, SmoothCost
+from parsolve.barrier.functions import LinearCost, SmoothCost
 from parsolve.barrier.hall import VERSIONS, Hall
 from parsolve.barrier.path import PathFollowing
 from parsolve.barrier.program import Program
@@ -71,10 +70,14 @@ def minimize(
         with team.together():
             n = _count_unknowns(blocks, None if callable(cost) else cost, x0)
             limits = np.array(box(bounds, n))
-            start = _inside(vector(0 if x0 is None else x0, "x0", n), *limits)
+            given = vector(0 if x0 is None else x0, "x0", n)
+            start = _inside(given, *limits, 1.0)
             c = None if callable(cost) else vector(cost, "cost", n)
-        objective = LinearCost(c) if c is not None else _smooth_cost(team, cost, jac, hess, limits, start)
+        objective = LinearCost(c) if c is not None else SmoothCost(team, cost, jac, hess, limits)
+        if isinstance(objective, SmoothCost):
+            objective.check(start)
         program = Program(run, objective, blocks, limits, start)
+        start = _inside(given, *limits, program.units)
         solver: Method[Any] = (
             PathFollowing(program, start, x0 is None, tol)
             if method == "auto"
@@ -85,7 +88,7 @@ def minimize(
             "method": method,
             "tol": tol,
             "cost": c,
-            "x0": start,
+            "x0": given,
             "bounds": limits,
         }
         state = run.iterate(solver, settings, lambda: program.probe(start))
@@ -130,18 +133,9 @@ def _count_unknowns(blocks: list[OpenLinear | OpenSmooth], c: Any, x0: Any) -> i
     return n
 
 
-def _inside(x: np.ndarray, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
+def _inside(x: np.ndarray, lo: np.ndarray, hi: np.ndarray, units: np.ndarray | float) -> np.ndarray:
     """x, moved off the bounds that it touches or breaks."""
     clipped = np.clip(x, lo, hi)
-    margin = np.minimum(1e-2 * np.maximum(1, np.abs(clipped)), (hi - lo) / 4)
+    margin = np.minimum(1e-2 * np.maximum(units, np.abs(clipped)), (hi - lo) / 4)
     clear = (x > lo + 1e-8 * margin) & (x < hi - 1e-8 * margin)
     return np.where(clear, x, np.clip(x, lo + margin, hi - margin))
-
-
-def _smooth_cost(team: Team, fun: Any, jac: Any, hess: Any, limits: np.ndarray, start: np.ndarray) -> Cost:
-    cost = SmoothCost(team, fun, jac, hess, limits)
-    if not np.isfinite(np.append(cost.gradient(start), cost.value(start))).all():
-        raise InputError(
-            "the cost or its gradient is not finite at the start; give an x0 at which it is defined"
-        )
-    return cost

@@ -47,19 +47,31 @@ class Candidate(State):
         return {"x": self.x, "fun": program.cost.value(self.x), "gap": float(gap)}
 
 
+def cost_unit(fun: float, gradient: np.ndarray, hessian: np.ndarray | float, sizes: np.ndarray) -> float:
+    """What a gap is compared with: the cost, or 1, or less if the cost varies by less than 1."""
+    variation = (np.abs(gradient) + np.dot(np.abs(hessian), sizes)) @ sizes
+    return max(abs(fun), min(1, variation)) or 1.0
+
+
 def judge(program: Program, x: np.ndarray, y: np.ndarray, tol: float) -> tuple[float, dict[str, Any]]:
     """The largest of the relative violation, dual residual and gap; and the result's fields."""
     audit, cost, (lo, hi) = program.audit(x, y), program.cost, program.box
-    fun, gradient = cost.value(x), cost.gradient(x)
-    reduced, steepest, size = gradient + audit.force, np.abs(gradient).max(), np.maximum(1, np.abs(x))
-    if isinstance(cost, LinearCost):
-        scale = np.clip(np.abs(gradient) + audit.terms, 1e-4 * steepest, steepest) if steepest else 1.0
-    else:  # the gradient may vanish at the optimum, but for rounding
-        scale = max(steepest, max(1, abs(fun)) / size.max()) + 1e-6 * np.abs(cost.hessian(x)) @ np.abs(x)
+    fun, gradient, hessian, size = cost.value(x), cost.gradient(x), cost.hessian(x), program.sizes(x)
+    reduced, unit = gradient + audit.force, cost_unit(fun, gradient, hessian, size)
+    steepest = np.abs(gradient * program.units).max() / program.units
+    if not isinstance(cost, LinearCost):  # the gradient may vanish at the optimum, but for rounding
+        scale = np.maximum(steepest, unit / size.max()) + 1e-6 * np.abs(hessian) @ np.abs(x)
+    elif gradient.any():
+        # A column without a cost may have no terms but rounding errors.
+        floor = 1e-4 * np.minimum(steepest, np.abs(gradient).max()) * (gradient == 0)
+        scale = np.minimum(np.abs(gradient) + audit.terms + floor, steepest)
+    else:
+        scale = np.ones(len(x))
     # A reduced cost is either the multiplier of the bound that it faces, or part of the residual.
     relative, room = np.abs(reduced) / scale, np.where(reduced > 0, x - lo, hi - x)
     unexplained = (room == np.inf) | ((relative <= tol) & (room > size))
     gap = audit.complementarity + np.abs(reduced) @ np.where(unexplained, size, room)
+    gap += 1e-16 * audit.terms @ np.abs(x)  # what rounding can hide
     residual = relative[unexplained].max(initial=0.0)
     fields = {
         "x": x,
@@ -70,7 +82,7 @@ def judge(program: Program, x: np.ndarray, y: np.ndarray, tol: float) -> tuple[f
         "multipliers": y,
         "bound_multipliers": np.where(unexplained, 0.0, -reduced),
     }
-    error = np.max([audit.relative_violation, residual, gap / max(1, abs(fun))])
+    error = np.max([audit.relative_violation, residual, gap / unit])
     return float(error) if np.isfinite(error + fun) else np.inf, fields
 
 
@@ -85,23 +97,25 @@ def proves_infeasible(program: Program, x: np.ndarray, y: np.ndarray) -> bool:
     noise = np.abs(audit.force) <= ROUNDING * audit.terms
     if not program.flat:  # a gradient that vanishes at x has no terms to be compared with
         noise |= np.abs(audit.force) * (1 + np.abs(x).max()) <= ROUNDING * margin
-    size = audit.weight + audit.complementarity + audit.terms @ (np.abs(moves) + np.abs(x))
-    return bool(program.convex and noise[endless].all() and margin > 1e-10 * size)
+    size = audit.weight + audit.complementarity + audit.terms @ np.abs(x)
+    rounding = 1e-10 * size + ROUNDING * audit.terms @ np.abs(moves)
+    return bool(program.convex and noise[endless].all() and margin > rounding)
 
 
 def find_ray(program: Program, guess: np.ndarray) -> np.ndarray | None:
     """A direction near `guess` in which a linear program's cost falls and no row or bound is ever met."""
-    c, (lo, hi), ray = program.cost.gradient(guess), program.box, guess.copy()
+    units, (lo, hi) = program.units, program.box
+    c, ray = program.cost.gradient(guess) * units, guess / units
     for _ in range(6):
         largest = np.abs(ray).max()
         ray[(np.abs(ray) <= 1e-12 * largest) | np.isfinite(np.where(ray > 0, hi, lo))] = 0
         if not c @ ray < -1e-9 * (np.abs(c) @ np.abs(ray)):
             return None
         ray /= np.abs(ray).max()
-        stopping, gram, push = program.obstacles(ray, 1e-9)
+        stopping, gram, push = program.obstacles(ray * units, 1e-9)
         if not stopping:
-            return ray
-        used = np.flatnonzero(ray)
+            return ray * units / np.abs(ray * units).max()
+        used, gram, push = np.flatnonzero(ray), gram * units * units[:, None], push * units
         ray[used] -= la.pinvh(gram[np.ix_(used, used)], check_finite=False) @ push[used]
         if np.abs(ray).max() < 0.5:
             return None

@@ -23,7 +23,10 @@ _SHOWN = 8
 @click.option("--cost", metavar="V", help="With a matrix, the cost of each unknown: a number or a file.")
 @click.option("--lower", metavar="V", help="The least value of A @ x.")
 @click.option("--upper", metavar="V", help="The largest value of A @ x.")
+@click.option("--equal", metavar="V", help="Both at once.")
 @click.option("--bounds", nargs=2, metavar="LO HI", help="Bounds on x: numbers (inf too) or files.")
+@click.option("--columns", metavar="A,B,...", help="The columns of a table that make up A.")
+@click.option("--id", "id_column", metavar="COLUMN", help="The column of a table that names the rows.")
 @solving
 def minimize(
     job: Job,
@@ -31,12 +34,15 @@ def minimize(
     cost: str | None,
     lower: str | None,
     upper: str | None,
+    equal: str | None,
     bounds: tuple[str, str] | None,
+    columns: str | None,
+    id_column: str | None,
 ) -> None:
     """Solve a linear program, or prove it infeasible or unbounded.
 
-    The program is an MPS or LP model, or a matrix with --cost and --lower or --upper. It may have any number
-    of rows, and up to 5,000 unknowns. Methods: auto (the default), 1a, 1b, 2a, 2b. --tol bounds the relative
+    The program is an MPS or LP model, or a matrix with --cost and --lower, --upper or --equal. It may have
+    any number of rows, and up to 5,000 unknowns. The only method for it is auto. --tol bounds the relative
     violation, dual residual and gap, 1e-8 by default.
     """
     from parsolve import barrier
@@ -44,23 +50,27 @@ def minimize(
     from parsolve.data.models import is_model
     from parsolve.feasibility import Linear, read_lp
 
-    c, low, high, *box = map(number_or_file, (cost, lower, upper, *(bounds or (None, None))))
+    file = File(matrix, tuple(columns.split(",")) if columns else None, id=id_column)
+    sides = (lower, upper) if equal is None else (equal, equal)
+    c, low, high, *box = map(number_or_file, (cost, *sides, *(bounds or (None, None))))
     tol = 1e-8 if job.tol is None else job.tol
-    team = job.begin(matrix=File(matrix), cost=c, lower=low, upper=high, bounds=box, tol=tol)
+    team = job.begin(matrix=file, cost=c, lower=low, upper=high, bounds=box, tol=tol)
+    if equal is not None and (lower, upper) != (None, None):
+        raise InputError("give either --equal, or --lower and --upper")
     if is_model(matrix):
-        if (cost, lower, upper, bounds) != (None,) * 4:
+        if (cost, *sides, bounds, columns, id_column) != (None,) * 6:
             raise InputError(f"{matrix} has its own cost, sides and bounds; drop the options that set them")
         model = team.once(lambda: read_lp(matrix))
         result = barrier.minimize(model.cost, model.constraints, bounds=model.bounds, **job.options)
         objective = result.fun + model.offset
-        result = replace(result, fun=-objective if model.maximize else objective)
+        result = replace(result, fun=0.0 - objective if model.maximize else objective)
         rows, unknowns = model.constraints.names, model.column_names
     else:
-        A = team.rows(File(matrix), "A")
-        if cost is None or (lower is None and upper is None):
-            raise InputError(f"{matrix} is only a matrix; give --cost, and --lower or --upper")
+        A = team.rows(file, "A")
+        if cost is None or sides == (None, None):
+            raise InputError(f"{matrix} is only a matrix; give --cost, and --lower, --upper or --equal")
         result = barrier.minimize(c, Linear(A, low, high), bounds=box, **job.options)
-        rows, unknowns = None, A.columns or ()
+        rows, unknowns = A.ids, A.columns or ()  # type: ignore[assignment]
 
     table = {"unknown": unknowns or range(len(result.x)), "x": result.x}
     job.finish(result, report=_report(result, rows), table=table, draw=lambda figure: _draw(figure, result))
@@ -81,8 +91,8 @@ def _heaviest(weights: Any, names: Sequence[str] | None) -> str:
     """How many rows have a weight, and the names of those with the largest."""
     used = weights.nonzero()[0]
     rows = used[(-abs(weights[used])).argsort(kind="stable")[:_SHOWN]]
-    listed = [f"row {row}" if names is None else names[row] for row in rows]
-    return f"({len(used)}): " + ", ".join(listed + ["..."] * (len(used) > _SHOWN))
+    listed = [f"row {row}" if names is None else str(names[row]) for row in rows]
+    return f"({len(used)}): " + (", ".join(listed + ["..."] * (len(used) > _SHOWN)) or "none")
 
 
 def _draw(figure: Any, result: Minimum) -> None:

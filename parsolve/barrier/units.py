@@ -1,0 +1,51 @@
+"""A unit for each unknown of a linear program, so that the solve does not depend on the caller's units.
+
+Newton's method needs none. The start, the widening of the rows, the tether and the tolerances do.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.sparse as sp
+
+from parsolve.backends import Max, Shards, Sum
+from parsolve.barrier.parts import LinearPart
+
+_ROUNDS = 20
+_EVEN = 25.0  # the spread of the columns' shares that is left alone: a factor 5 in their norms
+_SAMPLE = 64  # rows of a dense matrix that are looked at, for each column
+
+
+def choose_units(shards: Shards, box: np.ndarray, m: int) -> np.ndarray:
+    """Units that even out the columns (Ruiz, 2001). The parts measure their rows in them from now on."""
+    units, stride = np.ones(box.shape[1]), max(1, m // (_SAMPLE * box.shape[1]))
+    for done in range(_ROUNDS):
+        shares, fair = shards.reduce(_shares, units, stride, into=(Sum(2, len(units)),), is_pass=stride == 1)[0]
+        used = shares > 1e-300
+        ratios = shares[used] / fair[used]
+        if not used.any() or ratios.max() <= (2 if done else _EVEN) * ratios.min():
+            break
+        units[used] /= np.sqrt(ratios)
+        units[used] = (units[used] / np.median(units[used])).clip(1e-50, 1e50)
+    if (units != 1).any():
+        shards.reduce(LinearPart.measure, units, into=(), changes=True)
+    # If all sides and bounds are near the origin, so is every vertex.
+    extent = np.abs(box / units)[np.isfinite(box)].max(initial=0)
+    extent = max(extent, shards.reduce(_extent, into=(Max(),), is_pass=False)[0])
+    if 1e-50 < extent < 0.1:
+        units = units * extent
+        shards.reduce(LinearPart.measure, units, into=(), changes=True)
+    return units
+
+
+def _shares(part: LinearPart, units: np.ndarray, stride: int) -> tuple[np.ndarray]:
+    """Each column's share of the unit rows' squares, and what it would be if all entries were equal."""
+    A = part.A if sp.issparse(part.A) else part.A[-part.first % stride :: stride]
+    squares = A.astype(np.float64) ** 2 * units**2
+    return (np.array([1 / (M.sum(axis=1) + 1e-300) @ M for M in (squares, (squares != 0) * 1.0)]),)
+
+
+def _extent(part: LinearPart) -> tuple[float]:
+    """The largest distance of a side from the origin."""
+    distances = (np.abs(side / part.sides.scale) for side in (part.sides.lower, part.sides.upper))
+    return (max(d.max(where=d < np.inf, initial=0) for d in distances),)

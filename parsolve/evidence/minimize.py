@@ -1,0 +1,124 @@
+"""Checks of `parsolve minimize`: a feasible point with a duality gap or a ray, or a Farkas certificate."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from parsolve.data.models import is_model, read_model
+from parsolve.data.rows import ArrayRows, Rows, as_rows
+from parsolve.evidence import Finding, in_blocks, values
+from parsolve.evidence.feasible import farkas
+
+_NOISE = 1e-12  # of a sum, as a share of its terms' sizes
+_LEEWAY = 2  # the factor on tol that allows for another order of summation
+
+
+class _Program(NamedTuple):
+    """Minimize c·x. The stated objective is sense·c·x + offset."""
+
+    A: Rows
+    lower: np.ndarray
+    upper: np.ndarray
+    lo: np.ndarray
+    hi: np.ndarray
+    c: np.ndarray
+    sense: float = 1.0
+    offset: float = 0.0
+
+
+def check(inputs: dict[str, Any], fields: dict[str, Any]) -> Iterator[Finding]:
+    lp, status, tol = _program(inputs), fields["status"], inputs["tol"]
+    x = _vector(fields["x"], len(lp.c))
+    yield Finding((np.isfinite(x) & (lp.lo <= x) & (x <= lp.hi)).all(), "x lies within the bounds")
+    objective, size = lp.sense * (lp.c @ x) + lp.offset, np.abs(lp.c) @ np.abs(x) + abs(lp.offset)
+    yield Finding(
+        abs(objective - fields["fun"]) <= _NOISE * size,
+        f"the objective at x is {objective:.12g}; the result says {fields['fun']:.12g}",
+    )
+    products, terms = _products(lp.A, x)
+    nearest = np.clip(products, lp.lower, lp.upper)
+    outside = np.abs(products - nearest)
+    worst = outside.max(initial=0)
+    yield Finding(
+        abs(worst - fields["max_violation"]) <= 1e-14 * (worst + terms.max(initial=0)),
+        f"x violates the rows by {worst:.6g}",
+    )
+    if status in ("converged", "unbounded"):
+        relative = (outside / np.maximum(np.maximum(1, np.abs(nearest)), 1e-5 * terms)).max(initial=0)
+        yield Finding(relative <= _LEEWAY * tol, f"the relative violation is {relative:.3g}; tol is {tol:g}")
+    if status == "converged":
+        y, z = _vector(fields["multipliers"], len(lp.A)), _vector(fields["bound_multipliers"], len(x))
+        yield from _duality(lp, x, products, y, z, tol)
+    elif status == "unbounded":
+        yield from _ray(lp, _vector(fields["ray"], len(x)))
+    elif status == "infeasible":
+        yield from farkas(lp.A, lp.lower, lp.upper, lp.lo, lp.hi, fields["certificate"])
+    else:
+        yield Finding(status in ("stalled", "limit", "interrupted"), f"the status is {status}")
+
+
+def _duality(
+    lp: _Program, x: np.ndarray, products: np.ndarray, y: np.ndarray, z: np.ndarray, tol: float
+) -> Iterator[Finding]:
+    slacks = np.append(_slacks(y, products, lp.lower, lp.upper), _slacks(z, x, lp.lo, lp.hi))
+    weights = np.append(y, z)
+    yield Finding(
+        np.isfinite(slacks + weights).all(),
+        f"the {np.count_nonzero(weights)} multipliers weigh finite sides and bounds",
+    )
+    residual, terms = lp.c + z, np.abs(lp.c) + 1e-4 * (np.abs(lp.c).max() or 1e4) * (lp.c == 0)
+    for rows, block in in_blocks(lp.A):
+        residual += block.T @ y[rows]
+        terms += abs(block).T @ np.abs(y[rows])
+    relative = (np.abs(residual) / terms).max()
+    yield Finding(relative <= _LEEWAY * tol, f"c + Aᵀy + z is {relative:.3g} of its terms at most")
+    gap = np.abs(weights) @ np.abs(slacks) + np.abs(residual) @ np.abs(x)
+    yield Finding(gap <= _LEEWAY * tol * max(1, abs(lp.c @ x)), f"the duality gap is {gap:.3g}")
+
+
+def _slacks(weights: np.ndarray, found: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """The distance to the side that each multiplier weighs."""
+    return np.where(weights > 0, high, np.where(weights < 0, low, found)) - found
+
+
+def _ray(lp: _Program, ray: np.ndarray) -> Iterator[Finding]:
+    fall = -lp.c @ ray
+    yield Finding(
+        fall > _NOISE * np.abs(lp.c) @ np.abs(ray), f"along the ray, the objective gains {fall:.6g} a step"
+    )
+    yield Finding(np.isinf(np.where(ray > 0, lp.hi, lp.lo)[ray != 0]).all(), "no bound stops the ray")
+    rates, terms = _products(lp.A, ray)
+    stopping = np.isfinite(np.where(rates > 0, lp.upper, lp.lower)) & (np.abs(rates) > _NOISE * terms)
+    yield Finding(not stopping.any(), f"{stopping.sum()} rows stop the ray")
+
+
+def _products(A: Rows, x: np.ndarray) -> np.ndarray:
+    """A @ x and |A| @ |x|."""
+    found = np.zeros((2, len(A)))
+    for rows, block in in_blocks(A):
+        found[:, rows] = block @ x, abs(block) @ np.abs(x)
+    return found
+
+
+def _vector(field: Any, size: int) -> np.ndarray:
+    return np.asarray(field, dtype=np.float64).reshape(size)
+
+
+def _program(inputs: dict[str, Any]) -> _Program:
+    file = inputs["matrix"]
+    if is_model(file.path):
+        model = read_model(file.path)
+        sides = model.lower, model.upper, model.column_lower, model.column_upper
+        sense = -1.0 if model.maximize else 1.0
+        return _Program(ArrayRows(model.A, file.path), *sides, sense * model.cost, sense, model.offset)
+    A = as_rows(file, "A")
+    (m, n), (lo, hi) = A.shape, inputs["bounds"]
+    return _Program(
+        A,
+        values(inputs["lower"], -np.inf, m),
+        values(inputs["upper"], np.inf, m),
+        values(lo, -np.inf, n),
+        values(hi, np.inf, n),
+        values(inputs["cost"], 0.0, n),
+    )
