@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from parsolve.data.columns import LooseNames
 from parsolve.data.layout import COMMENT_MARKS, Layout, Record, records
 from parsolve.data.text import decimal_mark, is_number, to_number
 from parsolve.errors import InputError
@@ -39,11 +40,38 @@ class Parser:
         self.line = layout.start
         """The number of the next chunk's first line."""
         self._least = max(set(range(layout.width)) - layout.blank, default=0) + 1
+        self._gap: int | None = None
+        self._begun = layout.names is not None and not isinstance(layout.names, LooseNames)
+        self._warned_of_gap = False
 
     def parse(self, chunk: str) -> Parsed:
         parsed = self._with_arrow(chunk) or self._cell_by_cell(chunk)
-        self.line += chunk.count("\n")
+        lines = chunk.count("\n")
+        if self.layout.width == 1 and not self._warned_of_gap:
+            self._look_for_gap(chunk, regular=len(parsed[0]) == lines > 0 and chunk.endswith("\n"))
+        self.line += lines
         return parsed
+
+    def _look_for_gap(self, chunk: str, regular: bool) -> None:
+        """In a single column, an empty line with data below it may be a missing value."""
+        if regular and self._gap is None:
+            self._begun = True
+            return
+        for number, line in enumerate(chunk.removesuffix("\n").split("\n") if chunk else (), self.line):
+            if not line.strip(' \t"'):
+                self._gap = self._gap or (number if self._begun else None)
+            elif line.lstrip().startswith(COMMENT_MARKS):
+                self._gap = None
+            elif self._gap is None:
+                self._begun = True
+            else:
+                warnings.warn(
+                    f"{self.name}: line {self._gap} is empty and is skipped, like any other such line; "
+                    "if a value is missing there, fill it in",
+                    stacklevel=2,
+                )
+                self._warned_of_gap = True
+                return
 
     def _with_arrow(self, chunk: str) -> Parsed | None:
         layout, quoted = self.layout, '"' in chunk

@@ -159,6 +159,10 @@ def match_columns(queries: ArrayRows, wanted: Rows) -> ArrayRows:
                 "they must have the same, with one point in each row"
             )
         return queries
+    if extra := [(queries.columns or ())[j] for j in sorted(set(range(queries.shape[1])) - set(order))]:
+        warnings.warn(
+            f"{queries.name}: column {listed(extra)} is left out, since {wanted.name} lacks it", stacklevel=2
+        )
     matched = ArrayRows(standard(queries.array[:, order], queries.name), queries.name, wanted.columns)
     matched.labels, matched.ids = queries.labels, queries.ids
     return matched

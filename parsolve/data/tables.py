@@ -63,7 +63,8 @@ class Table:
         if self._text.legacy:
             warnings.warn(
                 f"{self._name} is not in the UTF-8 encoding, so its names and labels were read as "
-                "Windows-1252; if they look wrong, save it as UTF-8",
+                "Windows-1252; if they look wrong, save it as UTF-8, or name its code page in the "
+                "environment, as in PARSOLVE_ENCODING=cp1251",
                 stacklevel=2,
             )
 

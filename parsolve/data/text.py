@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import codecs
 import gzip
+import os
 import re
 from collections.abc import Iterable, Iterator
 from typing import Any, Self
@@ -49,12 +50,26 @@ class Text:
                 if line.count('"') % 2:
                     break
         if not text.isascii():
-            text, strays = _STRAY_BYTE.subn(_as_windows_1252, text.replace("\ufeff", ""))
-            self.legacy |= strays > 0
+            text = self._without_stray_bytes(text.replace("\ufeff", ""))
         return text.removesuffix("\x1a")  # the end-of-file mark of DOS
 
     def chunks(self, size: int = 2**23) -> Iterator[str]:
         return iter(lambda: self.read(size), "")
+
+    def _without_stray_bytes(self, text: str) -> str:
+        """`text`, in which bytes that are not UTF-8 stand as surrogates, read in its code page."""
+        if not _STRAY_BYTE.search(text):
+            return text
+        if not (code_page := os.environ.get("PARSOLVE_ENCODING")):
+            self.legacy = True
+            return _STRAY_BYTE.sub(_as_windows_1252, text)
+        try:
+            return text.encode(errors="surrogateescape").decode(code_page)
+        except (LookupError, UnicodeError):
+            raise InputError(
+                f"{self.path} is not in UTF-8, nor in {code_page!r} as PARSOLVE_ENCODING says; "
+                "correct that variable, or save the file as UTF-8"
+            ) from None
 
     def _rest_of_line(self) -> str:
         line = self._file.readline(LONGEST_LINE)

@@ -136,6 +136,9 @@ def test_a_bad_or_doubtful_table_is_refused_with_its_cause(read, content, cause)
         ("2019,2020\n5,7\n", "taken as column names", [[5, 7]]),
         ("0,1\n1,0\n", "taken as data", [[0, 1], [1, 0]]),
         ("id,x\n1,2.5\n", "--id id", [[1, 2.5]]),
+        ("x\n\n1\n2\n", "line 2 is empty", [[1], [2]]),
+        ('x\n1\n""\n2', "line 3 is empty", [[1], [2]]),
+        ("1\n2\n\n3\n", "line 3 is empty", [[1], [2], [3]]),
     ],
 )
 def test_what_is_left_out_or_assumed_is_reported(read, content, warning, expected):
@@ -154,6 +157,7 @@ def test_what_is_left_out_or_assumed_is_reported(read, content, warning, expecte
         ("1x1,1x2\n7,8\n", [[7, 8]]),
         ("1,234;2\n", [[1.234, 2]]),
         ("wave length\n1\n2\n", [[1], [2]]),
+        ("\n# two runs\n\n1\n\n# second\n2\n\n\n", [[1], [2]]),
     ],
 )
 def test_small_tables(read, content, expected):
@@ -215,6 +219,26 @@ def test_awkward_labels(read):
         read("x,k\n1,a\n2,b\n3,Total\n", label="k")
 
 
+@pytest.mark.parametrize(("code_page", "label"), [("cp1251", "берёза"), ("gbk", "白桦"), ("cp932", "表示")])
+def test_a_code_page_can_be_named(read, monkeypatch, code_page, label):
+    content = f"x,k\n1,{label}\n"
+    with pytest.warns(UserWarning, match="PARSOLVE_ENCODING"):
+        read(content.encode(code_page), label="k")
+    monkeypatch.setenv("PARSOLVE_ENCODING", code_page)
+    for encoding in (code_page, "utf-8", "utf-16"):
+        assert read(content.encode(encoding), label="k").labels.tolist() == [label]
+    for wrong in ("ascii", "no such"):
+        monkeypatch.setenv("PARSOLVE_ENCODING", wrong)
+        with pytest.raises(InputError, match=f"nor in '{wrong}'"):
+            read(content.encode(code_page), label="k")
+
+
+@pytest.mark.parametrize("before", [2**15 - 2, 2**15 - 1, 2**15, 400_000])
+def test_a_gap_in_a_long_column_is_reported_wherever_the_chunks_end(read, before):
+    with pytest.warns(UserWarning, match=f"line {before + 2} is empty"):
+        assert len(read("x\n" + "1\n" * before + "\n2\n")) == before + 1
+
+
 def test_columns_are_chosen_by_name_or_position(read):
     assert read(LABELLED, columns=("Z", "x")).array.tolist() == [[z, x] for x, _, z in POINTS]
     assert read(LABELLED[16:], id="0", label="-1").array.tolist() == POINTS
@@ -228,13 +252,10 @@ def test_columns_are_chosen_by_name_or_position(read):
 
 def test_queries_are_matched_by_name(read):
     points = read(CLEAN)
-    for queries in (
-        "Z,x,y\n3,1,2\n",
-        "y,more,z,x\n2,9,3,1\n",
-        "# z y x\n3 2 1\n",
-        "# my own queries\n1 2 3\n",
-    ):
+    for queries in ("Z,x,y\n3,1,2\n", "# z y x\n3 2 1\n", "# my own queries\n1 2 3\n"):
         assert match_columns(read(queries), points).array.tolist() == [[1, 2, 3]]
+    with pytest.warns(UserWarning, match="column 'more' is left out"):
+        assert match_columns(read("y,more,z,x\n2,9,3,1\n"), points).array.tolist() == [[1, 2, 3]]
     with pytest.raises(InputError, match="lacks 'z'"):
         match_columns(read("x,y,w\n1,2,3\n"), points)
     with pytest.raises(InputError, match="has 2 columns but"):
