@@ -67,7 +67,9 @@ class SmoothCost:
             # The two quotients differ by about their own error.
             doubt = 100 * abs(long - short) + 1e-2 * np.abs(gradient) @ np.abs(way) + 1e-12 * abs(fun)
             if short and abs(long - gradient @ way) > doubt + 1e-2 * abs(long):
-                raise InputError("jac is not the gradient of the cost: differences at the start contradict it")
+                raise InputError(
+                    "jac is not the gradient of the cost: differences at the start contradict it"
+                )
 
     def _gradient(self, x: np.ndarray) -> np.ndarray:
         return _numbers(self.jac(x.copy()), len(x), "jac", f"the gradient, {len(x)} real numbers")

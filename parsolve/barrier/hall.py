@@ -6,7 +6,7 @@ step takes all constraints to be active.
 
 Three rules differ from the printed text. A step that leaves the path is taken and followed by recentring,
 and the b versions take their second α from the ratio of ideal r's: the thesis's tables do both. Phase 3
-begins when the gap is small and the multipliers are positive, since the printed test holds all along the path.
+begins when the gap is small and the multipliers are positive, as the printed test holds all along the path.
 """
 
 from __future__ import annotations
@@ -49,8 +49,8 @@ class Hall(Method[InPhase]):
             raise InputError(f"method {version} takes no equations or fixed unknowns; {cure}")
         if not 0 < count <= program.n:
             raise InputError(
-                f"method {version} needs from 1 to {program.n} inequalities and finite bounds, at most as many "
-                f"as unknowns, but there are {count}; {cure}"
+                f"method {version} needs from 1 to {program.n} inequalities and finite bounds, at most as "
+                f"many as unknowns, but there are {count}; {cure}"
             )
         self.walls = Walls(program, x0)
         if not Point(self.walls, x0).feasible:
@@ -131,9 +131,11 @@ def _is_good(point: Point) -> bool:
 def _recentred(state: InPhase, point: Point) -> Point:
     r, state.alpha = point.ideal_r, min((1 + state.alpha) / 2, 0.98)
     for _ in range(50):
-        if point.newton(r)[1] < _CENTRED:
+        d, decrement = point.newton(r)
+        if decrement < _CENTRED:
             break
-        point = point.centred(r)
+        full = point.moved(d)
+        point = full if decrement < QUADRATIC and full.feasible else point.centred(r)
     return point
 
 

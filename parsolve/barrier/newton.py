@@ -96,7 +96,7 @@ class Newton:
             raise FloatingPointError
 
     def tangent(self, *, lowers: bool, raises: bool) -> np.ndarray:
-        """The step to the path's end, to first order, if it `lowers` r to 0 or `raises` the pressure for ever."""
+        """The first-order step to the path's end, if it `lowers` r to 0 or `raises` the pressure to ∞."""
         force = self._slope / self.state.r * lowers
         force[-1] = self.state.pressure * raises
         return self._solve(-force, self._misses)[0]

@@ -51,11 +51,8 @@ def _norms(J: Block, units: np.ndarray) -> np.ndarray:
 
 def _sums(J: Block, weights: np.ndarray, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Jᵀ·diag(weights)·J and vectors·J, in one sweep."""
-    gram, products, roots = (
-        np.zeros((J.shape[1],) * 2),
-        np.zeros((len(vectors), J.shape[1])),
-        np.sqrt(weights),
-    )
+    n, roots = J.shape[1], np.sqrt(weights)
+    gram, products = np.zeros((n, n)), np.zeros((len(vectors), n))
     for rows, tile in _tiles(J):
         scaled = sp.diags_array(roots) @ tile if sp.issparse(tile) else tile * roots[rows, None]
         gram += dense(scaled.T @ scaled)

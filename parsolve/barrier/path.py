@@ -7,6 +7,7 @@ higher pressure, until t is gone or negligible or the rows prove contradictory, 
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -77,20 +78,15 @@ class PathFollowing(Method[OnPath]):
 
     def _advance(self, state: OnPath) -> OnPath:
         program = self.program
-        if (
-            state.ray is not None
-            and program.audit(state.x, np.zeros(program.m)).relative_violation <= self.tol
-        ):
-            state.status, state.message = Status.UNBOUNDED, "The cost falls without end along the ray from x."
+        if state.ray is not None and program.audit(state.x).relative_violation <= self.tol:
+            state.status, state.message = Status.UNBOUNDED, "The ray from x improves the objective without end."
             return state
         if state.t > 2 * state.settled_t:  # the cost is buying a wider t
             state.pressure *= 4
         newton = Newton(program, self.equations, state)
-        if newton.distance > 1e3 and program.linear and state.ray is None:
-            if (ray := find_ray(program, newton.d[:-1])) is not None:
-                state = self.start()
-                state.ray = ray
-                return state
+        escaping = newton.distance > 1e3 and program.linear and state.ray is None
+        if escaping and (ray := find_ray(program, newton.d[:-1])) is not None:
+            return replace(self.start(), ray=ray)
         state.setbacks += state.arrived
         # Steps that do not bring λ down, this late, are made of rounding errors.
         noisy = state.setbacks % 15 == 14 and self._gap(state, newton) <= _POLISH_GAP
@@ -100,8 +96,9 @@ class PathFollowing(Method[OnPath]):
             state.stall(_ROUNDING)
         elif newton.distance > (1e30 if program.linear else 1e14):
             state.stall("The point ran off to infinity: the cost seems to have no minimum. Add bounds.")
-        elif not (newton.decrement <= _NEAR and self._follow(state, newton)):
-            if not self._centre(state, newton) and not self._conclude(state, newton):
+        else:
+            followed = newton.decrement <= _NEAR and self._follow(state, newton)
+            if not (followed or self._centre(state, newton) or self._conclude(state, newton)):
                 state.stall(_ROUNDING)
         return state
 
@@ -209,9 +206,7 @@ class PathFollowing(Method[OnPath]):
     def _refute(self, state: OnPath, x: np.ndarray, y: np.ndarray) -> bool:
         y = y / (np.abs(y).max() or 1)
         if proved := proves_infeasible(self.program, x, y):
-            state.status, state.message = (
-                Status.INFEASIBLE,
-                "The certificate shows that no point is feasible.",
-            )
+            state.status = Status.INFEASIBLE
+            state.message = "The certificate shows that no point is feasible."
             state.x, state.certificate, state.best = x, y, None
         return proved

@@ -60,15 +60,13 @@ class Program:
         groups = []
         for block in blocks:
             if isinstance(block, OpenLinear):
-                group, count = (
-                    Group(LinearPart, block.name, self.m, block.A, block.lower, block.upper),
-                    len(block.A),
-                )
+                group = Group(LinearPart, block.name, self.m, block.A, block.lower, block.upper)
+                count = len(block.A)
             else:
                 group = Group(
                     SmoothPart, replace(block, data=()), self.m, x0, box, *block.data, keep_dtype=True
                 )
-                with run.team.together():
+                with run.team.together(), np.errstate(all="ignore"):
                     count = len(block.data[0] if block.data else values(block, x0, ()))
             groups += [group] if count else []
             self.m += count
@@ -126,7 +124,8 @@ class Program:
             LinearPart.obstacles, ray, near, into=(Sum(), Sum(self.n, self.n), Sum(self.n))
         )
 
-    def audit(self, x: np.ndarray, y: np.ndarray) -> Audit:
+    def audit(self, x: np.ndarray, y: np.ndarray | None = None) -> Audit:
+        y = np.zeros(self.m) if y is None else y
         fields = Max(), Max(), Sum(self.n), Sum(self.n), Sum(), Sum(), Sum()
         audit = Audit(*self.shards.reduce(Part.audit, x, y, into=fields))
         return audit if self.m else audit._replace(violation=0.0, relative_violation=0.0)

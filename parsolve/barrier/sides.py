@@ -51,7 +51,7 @@ class Sides:
         return v, vt, vv, t, tt
 
     def shrinkage(self, rates: np.ndarray, dt: float) -> np.ndarray:
-        """The share of each slack that is lost if the values change by `rates`; a row for each kind of side."""
+        """The share of each slack that is lost if the values change by `rates`; a row per kind of side."""
         lost = np.empty((len(self._inverses), len(rates)))
         for row, (sign, inverse) in zip(lost, self._inverses, strict=True):
             np.multiply(inverse, sign * rates - dt * self.scale if dt else sign * rates, out=row)

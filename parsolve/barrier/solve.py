@@ -100,7 +100,7 @@ def minimize(
             **run.outcome(state),
             x=x,
             fun=objective.value(x),
-            max_violation=float(program.audit(x, np.zeros(program.m)).violation),
+            max_violation=float(program.audit(x).violation),
             certificate=state.certificate,
             ray=state.ray if state.status == Status.UNBOUNDED else None,
         )

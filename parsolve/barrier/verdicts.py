@@ -87,7 +87,7 @@ def judge(program: Program, x: np.ndarray, y: np.ndarray, tol: float) -> tuple[f
 
 
 def proves_infeasible(program: Program, x: np.ndarray, y: np.ndarray) -> bool:
-    """Whether Σ yᵢ·(rowᵢ − sideᵢ) is positive all over the bounds. Curved rows count by their tangents at x."""
+    """Whether Σ yᵢ·(rowᵢ − sideᵢ) is positive within the bounds. Curved rows count by tangents at x."""
     x = np.zeros_like(x) if program.flat else x
     audit = program.audit(x, y)
     moves = np.where(audit.force > 0, *program.box) - x

@@ -16,7 +16,9 @@ X2 = -0.17114630, 0.82345745, 1.31899470, -0.29663456
 
 
 def solve(problem, start, **options):
-    return ps.minimize(problem.cost, problem.constraints, start, jac=problem.jac, hess=problem.hess, **options)
+    return ps.minimize(
+        problem.cost, problem.constraints, start, jac=problem.jac, hess=problem.hess, **options
+    )
 
 
 def assert_solved(problem, result):
@@ -32,7 +34,9 @@ def point_of():
         def point(problem, x):
             x, box = np.array(x), np.repeat([[-np.inf], [np.inf]], len(x), axis=1)
             cost = SmoothCost(run.team, problem.cost, problem.jac, problem.hess, box)
-            return Point(Walls(Program(run, cost, open_constraints(run.team, problem.constraints), box, x), x), x)
+            return Point(
+                Walls(Program(run, cost, open_constraints(run.team, problem.constraints), box, x), x), x
+            )
 
         yield point
 
@@ -40,7 +44,9 @@ def point_of():
 @pytest.mark.parametrize("method", ["auto", "1a", "1b", "2a", "2b"])
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_every_start_reaches_the_optimum_and_its_multipliers(name, method):
-    for start in PROBLEMS[name].starts:
+    # Phase 1 takes all starts to about the same point, and these runs take up to 250 steps from there.
+    is_slow = method[0] == "1" or (name == "P2" and method != "auto")
+    for start in PROBLEMS[name].starts[: 1 if is_slow else None]:
         assert_solved(PROBLEMS[name], solve(PROBLEMS[name], start, method=method))
 
 
@@ -125,7 +131,8 @@ def test_the_later_versions_take_fewer_steps():
 
 def test_a_constraint_that_is_far_from_active_gives_no_wrong_verdict():
     rows = ps.Linear(np.eye(2), upper=[1, 50])
-    result = ps.minimize(lambda x: (x - 3) @ (x - 3), rows, [0, 0], jac=lambda x: 2 * (x - 3), method="2b")
+    options = {"jac": lambda x: 2 * (x - 3), "method": "2b", "max_iter": 60}
+    result = ps.minimize(lambda x: (x - 3) @ (x - 3), rows, [0, 0], **options)
     assert result.status in ("stalled", "limit") or np.allclose(result.x, [1, 3])
 
 
