@@ -38,5 +38,5 @@ def check(inputs: dict[str, Any], fields: dict[str, Any]) -> Iterator[Finding]:
         cosine = excess / length if excess > 0 else 0.0
         yield Finding(
             cosine <= inputs["tol"],
-            f"the largest cosine of the residuals with a free column is {cosine:.3g}; tol is {inputs['tol']:g}",
+            f"the residuals' largest cosine with a free column is {cosine:.3g}; tol is {inputs['tol']:g}",
         )

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from parsolve.lsq.models import Factored, Model
+from parsolve.lsq.objective import EPS
 
 _FEW_FACES = 12
 _MANY_FACES = 100
@@ -43,9 +44,16 @@ def _walk(model: Model, d: np.ndarray, faces: int) -> tuple[np.ndarray, bool]:
         slope = model.damped_slope(d)
         return live & np.where(d <= low, slope < 0, (d >= high) & (slope > 0)) & (low < high)
 
-    free = inside() | leaving()
-    for _ in range(faces):
+    def is_pulled(slope: np.ndarray) -> bool:
+        """Whether more than rounding draws a held unknown into the box."""
+        return bool((leaving() & ~free & (abs(slope) > noise * model.point.norms)).any())
+
+    free, noise = inside() | leaving(), model.objective.noise(model.point)
+    for face in range(faces):
+        slope = model.damped_slope(d)
         target = model.on_face(free, d) if free.any() else d
+        if face > 2 and slope @ (d - target) <= EPS * model.point.cost and not is_pulled(slope):
+            return d, True  # where multipliers are zero, rounding would lead from face to face for ever
         if model.allows(target):
             d = target
             if free.sum() == live.sum() or not (released := leaving()).any():

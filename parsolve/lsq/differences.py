@@ -6,8 +6,10 @@ the unknown.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 
 def forward_stencil(x: np.ndarray, steps: np.ndarray, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
@@ -44,22 +46,52 @@ def difference_jacobian(
     """
     columns, moved = np.zeros((len(x), len(center))), x.astype(stencil.dtype)
     for j in np.flatnonzero(stencil[0] != x):
-        column, a, b = columns[j], stencil[0, j] - x[j], stencil[-1, j] - x[j]
+        a, b = stencil[0, j] - x[j], stencil[-1, j] - x[j]
         moved[j] = stencil[0, j]
-        if np.iscomplexobj(stencil):
-            np.divide(function(moved).imag, a.imag, out=column)
-        else:
-            np.subtract(function(moved), center, out=column)
-            column /= a
-        if b not in (0, a):  # the slope at x of the parabola through the three points
+        columns[j] = _quotients(function(moved), center, a)
+        if b not in (0, a):
             moved[j] = stencil[1, j]
-            other = (function(moved) - center) / b
-            bend = other - column
-            if np.isfinite(square := bend @ bend):
-                column += bend * (a / (a - b))
-            else:  # at the edge of the function's domain, one side has to do
-                np.copyto(column, other, where=~np.isfinite(column))
+            columns[j], bend = _parabola(columns[j], _quotients(function(moved), center, b), a, b)
             if bends is not None:
-                bends[j] += square
+                bends[j] += bend @ bend
         moved[j] = x[j]
     return columns.T
+
+
+def sparse_difference_jacobian(
+    function: Callable[[np.ndarray], np.ndarray],
+    x: np.ndarray,
+    center: np.ndarray,
+    stencil: np.ndarray,
+    bends: np.ndarray | None,
+    entries: sp.csr_array,
+    groups: np.ndarray,
+) -> sp.csr_array:
+    """`difference_jacobian` at the given `entries`, moving each of the `groups` of unknowns at once."""
+    rows, columns = entries.tocoo().coords
+    steps, owners = (stencil - x)[:, columns], groups[columns]
+    quotients = np.zeros(steps.shape)
+    for side, step, found in zip(stencil, steps, quotients, strict=True):
+        for group in np.unique(owners[step != 0]):
+            chosen = np.flatnonzero((owners == group) & (step != 0))
+            values = function(np.where(groups == group, side, x))
+            found[chosen] = _quotients(values[rows[chosen]], center[rows[chosen]], step[chosen])
+    slopes = quotients[0]
+    if (both := (steps[-1] != 0) & (steps[-1] != steps[0])).any():
+        slopes[both], bend = _parabola(*quotients[:, both], *steps[:, both])
+        if bends is not None:
+            bends += np.bincount(columns[both], bend**2, len(x))
+    return sp.csr_array((slopes, columns, entries.indptr), shape=entries.shape)
+
+
+def _quotients(values: np.ndarray, center: np.ndarray, step: Any) -> np.ndarray:
+    return values.imag / step.imag if np.iscomplexobj(step) else (values - center) / step
+
+
+def _parabola(first: np.ndarray, second: np.ndarray, a: Any, b: Any) -> tuple[np.ndarray, np.ndarray]:
+    """From the quotients for steps `a` and `b`: the slope at x of the parabola through them, and the bend."""
+    bend = second - first
+    slopes = first + bend * (a / (a - b))
+    if not np.isfinite(bend @ bend):  # at the edge of the function's domain, one side has to do
+        slopes = np.where(np.isfinite(first), first, second)
+    return slopes, bend

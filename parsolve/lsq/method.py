@@ -13,7 +13,7 @@ from parsolve.lsq.models import MODELS, Model
 from parsolve.lsq.objective import EPS, Objective, Point, Sampling
 from parsolve.lsq.residuals import SPARSE
 from parsolve.lsq.secant import Secant, learn
-from parsolve.lsq.stationarity import is_least_by_costs, optimality, slopes
+from parsolve.lsq.stationarity import flat_unknowns, is_least_by_costs, lower_nearby, optimality, slopes
 from parsolve.run import Method, State, Status
 
 LEAST_RATIO = 1e-4
@@ -21,6 +21,7 @@ LEAST_RATIO = 1e-4
 TRIALS = 60
 """The most points that one search tries."""
 _POOR, _GOOD = 0.25, 0.75  # ratios that shrink and widen the trust region
+_TINY = float(np.finfo(np.float64).tiny)
 _PATIENCE = 20  # iterations without progress, at a point that is not stationary
 _CHEAP_QR = 1e11  # operations for which a sparse Jacobian may be made dense
 
@@ -66,14 +67,18 @@ class Marquardt(Method[Fit]):
     def start(self) -> Fit:
         point = self.objective.first_point()
         state = Fit(point=point, sampling=self.objective.sampling, peaks=point.norms)
-        if self.rule is None and point.norms.any():
-            # The length of x0; or, if x0 is all but zero, of a step that could cancel F.
-            scale = self.scale(state)
-            own = float(np.linalg.norm(scale * point.x))
-            needed = point.residual_norm / float((point.norms / scale).max())
-            state.radius = own if own > 1e-3 * needed else needed
+        state.radius = self._first_radius(state)
         self._judge(state)
         return state
+
+    def _first_radius(self, state: Fit) -> float:
+        """The length of x; or, if x is all but zero, of a step that could cancel F."""
+        point, scale = state.point, self.scale(state)
+        if self.rule is not None or not point.norms.any():
+            return np.inf
+        own = float(np.linalg.norm(scale * point.x))
+        needed = point.residual_norm / float((point.norms / scale).max())
+        return own if own > 1e-3 * needed else needed
 
     @np.errstate(all="ignore")
     def step(self, state: Fit) -> Fit:
@@ -117,7 +122,7 @@ class Marquardt(Method[Fit]):
         rule = self.rule
         if rule is None:
             if not ratio > _POOR:
-                state.radius = min(state.radius, model.length(d)) * (0.5 if ratio > 0 else 0.25)
+                state.radius = max(min(state.radius, model.length(d)) * (0.5 if ratio > 0 else 0.25), _TINY)
             elif ratio > _GOOD and model.limited:
                 state.radius *= 10 if abs(ratio - 1) < 1e-3 else 2
         elif ratio > LEAST_RATIO:
@@ -130,7 +135,6 @@ class Marquardt(Method[Fit]):
     def advance(self, state: Fit) -> Point | None:
         """The next iterate, or None if no step is found."""
         objective, point = self.objective, state.point
-        resolution = max(objective.cost_noise(point), 1e-9 * point.cost)  # fun may cancel terms unseen
         for _ in range(TRIALS):
             model = self.model(state, self.damping(state), state.radius)
             x = minimizer(model)
@@ -140,7 +144,7 @@ class Marquardt(Method[Fit]):
                 break
             cost, new = objective.cost(x), None
             gained = point.cost - cost
-            if is_hidden := max(promised, abs(gained)) <= resolution:
+            if is_hidden := max(promised, abs(gained)) <= objective.resolution(point):
                 # Rounding may hide the gain from the costs, but the gradients still show it.
                 new = objective.linearize(x, cost, point)
                 gained = -float((point.gradient + new.gradient) @ d) / 2
@@ -198,11 +202,31 @@ class Marquardt(Method[Fit]):
             needs_allowance = slopes(objective, point).max() > tol * point.residual_norm
             is_spent = state.idle >= (6 if needs_allowance else 2)
             if (is_spent or self._is_accurate(state)) and not self._sharpen(state):
-                state.status, state.message = Status.CONVERGED, _stationary_message(objective, point)
+                self._conclude(state, "The gradient vanishes within the bounds.")
         elif state.idle >= _PATIENCE and is_least_by_costs(objective, point, tol):
-            state.status, state.message = Status.CONVERGED, "The cost is least along every unknown."
+            self._conclude(state, "The cost is least along every unknown.")
         elif state.idle >= _PATIENCE:
             state.status, state.message = Status.STALLED, _stalled_message(objective, point)
+
+    def _conclude(self, state: Fit, message: str) -> None:
+        """Call the fit converged, unless unknowns that seem to have no effect lead to a lower cost."""
+        objective, point = self.objective, state.point
+        flat = flat_unknowns(objective, point)
+        if (lower := lower_nearby(objective, point)) is None:
+            warning = f" Unknown {flat.argmax()} has no effect here; if it should, start elsewhere."
+            state.status, state.message = (
+                Status.CONVERGED,
+                message + warning * bool(point.cost and flat.any()),
+            )
+        elif (new := objective.linearize(*lower, point)).is_finite and new.norms[flat].any():
+            state.point, state.peaks, state.history = new, np.maximum(state.peaks, new.norms), []
+            state.radius, state.damping, state.failures = self._first_radius(state), None, 0
+        else:
+            state.status = Status.STALLED
+            state.message = (
+                f"The Jacobian is zero for unknowns {np.flatnonzero(flat)[:5].tolist()}, yet moving them "
+                "lowers the cost. Check jac and jac_sparsity, and that fun is smooth; or start elsewhere."
+            )
 
     def _count_idle(self, state: Fit) -> None:
         """An iteration makes progress if it clearly lowers the cost or the scaled gradient."""
@@ -240,12 +264,6 @@ class Marquardt(Method[Fit]):
         state.radius = max(state.radius, 1e-3 * float(np.linalg.norm(self.scale(state) * point.x)))
         self._judge(state)
         return True
-
-
-def _stationary_message(objective: Objective, point: Point) -> str:
-    flat = np.flatnonzero((point.norms == 0) & (objective.lo < objective.hi))
-    warning = f" Unknown {flat[0]} has no effect here; if it should, start elsewhere." if len(flat) else ""
-    return "The gradient vanishes within the bounds." + warning
 
 
 def _stalled_message(objective: Objective, point: Point) -> str:

@@ -162,8 +162,7 @@ class Products(Model):
         point = self.point
         steepness = np.linalg.norm(slope[free] / point.norms[free])
         nearness = min(steepness, point.residual_norm) / point.size
-        rounding = EPS * np.linalg.norm(point.norms * point.x) / 10
-        return float(max(min(1e-2, nearness), (rounding / steepness) ** 2))
+        return float(np.clip(nearness, EPS, 1e-2))
 
     def _to_radius(self, d: np.ndarray, way: np.ndarray) -> float:
         a, b = self.length(way) ** 2, (self.scale**2 * d) @ way

@@ -95,12 +95,6 @@ class Objective:
     def first_point(self) -> Point:
         cost = self.cost(self.x0, counted=False)
         point = self.linearize(self.x0, cost)
-        if point.stencil is not None and self.by_differences and cost < np.inf:
-            # An unknown at or near zero gives no hint of its units, so its step may be far off.
-            change = abs(point.stencil[0] - point.x) * point.norms / point.size
-            too_long = (point.x == 0) & ~(change < self.eps**0.25)
-            if self._search(point, too_long | (change < self.eps**0.75)):
-                point = self.linearize(self.x0, cost)
         if not point.is_finite:
             self.shards.reduce(residuals.check_jacobian, point.stencil, into=())
         if cost == np.inf or not point.is_finite:
@@ -111,17 +105,27 @@ class Objective:
 
     def linearize(self, x: np.ndarray, cost: float, near: Point | None = None) -> Point:
         """The derivatives at `x`. The point before, `near`, helps to choose the differences' steps."""
+        point = self._sample(x, cost, near)[0]
+        if point.stencil is not None and self.by_differences and cost < np.inf:
+            # An unknown at or near zero gives no hint of its units, so its first step may be far off.
+            is_first = True if near is None else (near.norms == 0) & (point.norms != 0) & (x == self.x0)
+            change = abs(point.stencil[0] - x) * point.norms / point.size
+            too_long = (x == 0) & ~(change < self.eps**0.25)
+            if self._search(point, is_first & (too_long | (change < self.eps**0.75))):
+                point = self._sample(x, cost, near)[0]
+        return point
+
+    def _sample(self, x: np.ndarray, cost: float, near: Point | None) -> tuple[Point, np.ndarray]:
         self.sampling.njev += 1
-        return self.measure(x, cost, self._stencil(x, near), self.sampling.solver)[0]
+        return self.measure(x, cost, self._stencil(x, near), self.sampling.solver)
 
     def calibrated(self, point: Point) -> Point:
         """`point` by central differences, whose steps have been checked against rounding and bends."""
         sampling = self.sampling
         sampling.central, sampling.steps, sampling.calibrated_at = True, np.full(self.n, np.nan), point.cost
-        sampling.njev += 1
-        new, bends = self.measure(point.x, point.cost, self._stencil(point.x, point), sampling.solver)
+        new, bends = self._sample(point.x, point.cost, point)
         if self._search(point, self._errors(new, bends, point.size) > self._fair_error):
-            return self.linearize(point.x, point.cost, point)
+            return self._sample(point.x, point.cost, point)[0]
         return new
 
     def measure(self, x: np.ndarray, cost: float, stencil: Any, solver: str) -> tuple[Point, np.ndarray]:
@@ -155,6 +159,10 @@ class Objective:
 
     def cost_noise(self, point: Point) -> float:
         return self.noise(point) * point.residual_norm
+
+    def resolution(self, point: Point) -> float:
+        """A change of the cost that is surely real, even if `fun` cancels terms that J does not show."""
+        return max(self.cost_noise(point), 1e-9 * point.cost)
 
     def probe(self) -> list[float]:
         """A value that tells the user's function from another. At x0 alone, often zero, many would agree."""
@@ -205,5 +213,6 @@ class Objective:
                 may_go_on = steps < width if sign > 0 else ~is_flat
                 searching &= may_go_on & (is_better | (best >= 0.1))
         if has_won := bool((found != usual).any()):
-            self.sampling.central, self.sampling.steps = True, np.where(found != usual, found, np.nan)
+            self.sampling.central = True
+            self.sampling.steps = np.where(found != usual, found, self.sampling.steps)
         return has_won

@@ -4,17 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import aslinearoperator
 
 from parsolve.backends.fields import Field
 from parsolve.data import ArrayRows, Block
 from parsolve.data.blocks import require_finite
 from parsolve.errors import InputError
-from parsolve.lsq.differences import difference_jacobian
+from parsolve.lsq.differences import difference_jacobian, sparse_difference_jacobian
+from parsolve.lsq.losses import Loss
+from parsolve.lsq.sparsity import Pattern
 
 _DENSE_ENTRIES = 2**17  # a block of the Jacobian stays in the processor's cache
 _SPARSE_ROWS = 2**16
@@ -30,6 +34,8 @@ class Functions:
 
     fun: Callable[..., Any]
     jac: Callable[..., Any] | None
+    pattern: Pattern | None
+    loss: Loss | None
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
     x0: np.ndarray
@@ -48,10 +54,14 @@ class Residuals:
         self._kept: tuple[bytes, dict[int, Any]] = (b"", {})
         self._sizes: dict[int, int] = {}
         self._cut(_dense_rows(self.n))
-        if len(self.blocks) > 1 and functions.jac is not None:  # a sparse Jacobian allows larger blocks
-            with np.errstate(all="ignore"):
-                if sp.issparse(self._call(functions.jac, functions.x0, 0)):
-                    self._cut(max(_SPARSE_ROWS, self.n))
+        if len(self.blocks) > 1 and self._has_sparse_jacobian():
+            self._cut(max(_SPARSE_ROWS, self.n))
+
+    @np.errstate(all="ignore")
+    def _has_sparse_jacobian(self) -> bool:
+        if self.functions.jac is None:
+            return self.functions.pattern is not None
+        return bool(sp.issparse(self._call(self.functions.jac, self.functions.x0, 0)))
 
     def _cut(self, most: int) -> None:
         count = self.rows[0].shape[0] if self.rows else 1
@@ -64,6 +74,11 @@ class Residuals:
         return function(x.copy(), *self.blocks[block], *self.functions.args, **self.functions.kwargs)
 
     def evaluate(self, x: np.ndarray, block: int) -> np.ndarray:
+        """`plain`, softened by the loss."""
+        values, loss = self.plain(x, block), self.functions.loss
+        return loss.softened(values) if loss else values
+
+    def plain(self, x: np.ndarray, block: int) -> np.ndarray:
         """The residuals of one block, in the type that `fun` gives them, as a vector that it may reuse."""
         values = _numbers(self._call(self.functions.fun, x, block), "fun", x.dtype.kind).reshape(-1)
         if len(values) != (size := self._sizes.setdefault(block, len(values))):
@@ -91,8 +106,7 @@ class Residuals:
     def jacobian(self, x: np.ndarray, block: int, stencil: Any, bends: np.ndarray | None = None) -> Any:
         """One block's Jacobian: a float64 array, a CSR array or a linear operator."""
         if self.functions.jac is None:
-            center = self.at(x)[block]
-            return difference_jacobian(lambda y: self.evaluate(y, block), x, center, stencil, bends)
+            return self._differences(x, block, stencil, bends)
         J, shape = self._call(self.functions.jac, x, block), (len(self.at(x)[block]), self.n)
         if not hasattr(J, "rmatvec"):
             J = _numbers(J, "jac").astype(np.float64, copy=False)
@@ -104,7 +118,20 @@ class Residuals:
                 f"jac returned shape {J.shape}, but {shape} is needed: "
                 "a row for each residual and a column for each unknown"
             )
-        return sp.csr_array(J) if sp.issparse(J) else J
+        J = sp.csr_array(J) if sp.issparse(J) else J
+        if loss := self.functions.loss:
+            slopes = sp.diags_array(loss.slopes(self.plain(x, block)))
+            return slopes @ J if _is_matrix(J) else aslinearoperator(slopes) @ aslinearoperator(J)
+        return J
+
+    def _differences(self, x: np.ndarray, block: int, stencil: Any, bends: np.ndarray | None) -> Any:
+        function, center = partial(self.evaluate, block=block), self.at(x)[block]
+        if (pattern := self.functions.pattern) is None:
+            return difference_jacobian(function, x, center, stencil, bends)
+        first, stop = self.edges[block : block + 2]
+        at = (self.start + first) * len(center) // (stop - first)
+        entries = pattern.entries[at : at + len(center)]
+        return sparse_difference_jacobian(function, x, center, stencil, bends, entries, pattern.groups)
 
     def kept_jacobians(self, x: np.ndarray, stencil: Any, bends: np.ndarray | None = None) -> Iterator[Any]:
         """Each block's Jacobian. As many as fit a fixed budget are kept for the next call at this point."""
@@ -174,8 +201,10 @@ def half_squares(part: Residuals, x: np.ndarray) -> tuple[float]:
     return (sum(values @ values for values in part.at(x)) / 2,)
 
 
+@np.errstate(all="ignore")
 def residuals_at(part: Residuals, x: np.ndarray) -> tuple[np.ndarray]:
-    return (np.concatenate(part.at(x)),)
+    """What `fun` gives for a problem without data."""
+    return (part.plain(x, 0).astype(np.float64) if part.functions.loss else part.at(x)[0],)
 
 
 @np.errstate(all="ignore")
@@ -243,6 +272,8 @@ def history_gram(part: Residuals, points: np.ndarray) -> tuple[np.ndarray]:
 
 def _numbers(value: Any, name: str, also: str = "") -> Any:
     """What a user's function returned, as an array of real numbers or of the kind `also`."""
+    if isinstance(value, np.ma.MaskedArray):
+        value = value.filled(0)
     try:
         array = value if sp.issparse(value) and name == "jac" else np.asarray(value)
     except ValueError as error:

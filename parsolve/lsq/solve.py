@@ -14,10 +14,12 @@ from parsolve.lsq.acceleration import DEPTH, diis, mdiis
 from parsolve.lsq.covariance import covariance_at
 from parsolve.lsq.damping import ON_FACES, RULES
 from parsolve.lsq.faces import OnFaces
+from parsolve.lsq.losses import LOSSES, Loss
 from parsolve.lsq.method import Marquardt
 from parsolve.lsq.models import MODELS
 from parsolve.lsq.objective import Objective
 from parsolve.lsq.residuals import Functions, Residuals, residuals_at
+from parsolve.lsq.sparsity import Pattern
 from parsolve.run import Options, Result, Run, Status
 
 _ACCELERATIONS = {"lm": None, "mdiis": mdiis, "diis": diis}
@@ -27,10 +29,8 @@ _FROM_SCIPY = {
     **dict.fromkeys(("ftol", "xtol", "gtol"), "use tol"),
     "max_nfev": "use max_iter",
     "verbose": "use progress=True",
-    "tr_solver": "use solver",
+    **dict.fromkeys(("tr_solver", "tr_options"), "use solver"),
     "diff_step": "the steps of differences are chosen automatically",
-    "jac_sparsity": "let jac return a sparse matrix",
-    **dict.fromkeys(("loss", "f_scale"), "for a robust loss ρ, let fun return sign(r)·√ρ(r²)"),
 }
 
 
@@ -38,7 +38,7 @@ _FROM_SCIPY = {
 class LeastSquaresResult(Result):
     x: np.ndarray
     cost: float
-    """Half the sum of the squared residuals at `x`."""
+    """Half the sum of the squared residuals at `x`, or of their losses."""
     grad: np.ndarray
     """The cost's gradient, JᵀF."""
     optimality: float
@@ -71,6 +71,9 @@ def least_squares(
     kwargs: Mapping[str, Any] | None = None,
     tol: float = 1e-8,
     x_scale: Any = "jac",
+    loss: str = "linear",
+    f_scale: float = 1.0,
+    jac_sparsity: Any = None,
     solver: str = "auto",
     damping: str = "auto",
     covariance: bool = False,
@@ -87,6 +90,9 @@ def least_squares(
         data: An array, a path or a tuple of them, whose rows are sharded.
         tol: The largest cosine between the residuals and a column of the Jacobian that counts as zero.
         x_scale: The unknowns' typical sizes, or "jac" to take them from the Jacobian's columns.
+        loss: "linear", or a robust loss as in SciPy: "soft_l1", "huber", "cauchy" or "arctan".
+        f_scale: The size of a residual beyond which the loss gives it less weight.
+        jac_sparsity: A matrix that is nonzero wherever the Jacobian may be. It makes differences sparse.
         solver: How a step is solved for: "gram", "tsqr", "cg" (matrix-free) or "auto".
         damping: "auto", or one of the rules "e1" to "e10".
         covariance: Whether to compute the covariance of the estimate.
@@ -100,22 +106,36 @@ def least_squares(
                 raise InputError(f"fun must be a function, not {type(fun).__name__}")
             kind = _differences(jac)
             tol = positive(tol, "tol")
+            if method in ("trf", "dogbox"):
+                raise InputError(
+                    f'method="{method}" is SciPy\'s; leave it out, as the default takes its place'
+                )
             one_of(method, "method", ("auto", *_ACCELERATIONS))
             one_of(solver, "solver", ("auto", *MODELS))
             one_of(damping, "damping", ("auto", *RULES))
+            one_of(loss, "loss", ("linear", *LOSSES))
+            f_scale = positive(f_scale, "f_scale")
+            if covariance and loss != "linear":
+                raise InputError('the covariance is defined for loss="linear" only; drop one of the two')
+            if isinstance(data, list) and any(getattr(item, "shape", ()) for item in data):
+                raise InputError("data is a list of arrays; write a tuple, as in data=(t, y), or one array")
             if not isinstance(args, tuple | list) or not isinstance(kwargs, Mapping | None):
                 raise InputError("args must be a tuple, such as (value,), and kwargs a dict")
             if not (n := len(x0 := vector(x0, "x0"))):
                 raise InputError("x0 is empty; give a start for each unknown")
             lo, hi = box(bounds, n)
             x0, scale = np.clip(x0, lo, hi), _scale(x_scale, n)
+            pattern = None if jac_sparsity is None or callable(jac) else Pattern.of(jac_sparsity, n)
         settings = {"solver": "least_squares", "x0": x0, "bounds": (lo, hi), "jac": kind, "tol": tol}
         settings |= {"method": method, "damping": damping, "x_scale": scale, "step solver": solver}
+        settings |= {"loss": (loss, f_scale), "jac_sparsity": pattern and pattern.entries}
 
         rows = run.team.data(data)
         functions = Functions(
             fun=fun,
             jac=jac if callable(jac) else None,
+            pattern=pattern,
+            loss=None if loss == "linear" else Loss(loss, f_scale),
             args=tuple(args),
             kwargs=dict(kwargs or {}),
             x0=x0,
@@ -125,6 +145,8 @@ def least_squares(
         shards = run.shard(Residuals, functions, *rows, keep_dtype=True, work=max(10, n))
         first_solver = solver if solver != "auto" else "gram" if n <= _MOST_FACTORED else "cg"
         objective = Objective(run, shards, x0, (lo, hi), kind, first_solver)
+        if pattern and (height := pattern.entries.shape[0]) != objective.m:
+            raise InputError(f"jac_sparsity has {height} rows, but there are {objective.m} residuals")
         rule, may_switch = RULES.get(damping), solver == "auto"
         if method == "auto":
             fitter = Marquardt(objective, tol, rule, scale, may_switch)

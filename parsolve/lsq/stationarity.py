@@ -1,5 +1,7 @@
 """The tests of whether a point is stationary. None depends on the units of the residuals or the unknowns."""
 
+from itertools import product
+
 import numpy as np
 
 from parsolve.lsq.objective import EPS, Objective, Point
@@ -19,6 +21,29 @@ def optimality(objective: Objective, point: Point) -> float:
     """The largest cosine between F and a column of J, less what rounding in F explains."""
     excess = float(slopes(objective, point).max()) - objective.noise(point)
     return excess / point.residual_norm if excess > 0 and point.cost > 0 else 0.0
+
+
+def flat_unknowns(objective: Objective, point: Point) -> np.ndarray:
+    """Which of the unknowns that may move have a column of zeros."""
+    return (point.norms == 0) & (objective.lo < objective.hi)
+
+
+def lower_nearby(objective: Objective, point: Point) -> tuple[np.ndarray, float] | None:
+    """A clearly lower point and its cost, if moving only the unknowns without a slope finds one.
+
+    A column of zeros passes any test of cosines, yet it may mark a saddle, as x = 0 does for x₀·x₁ − 1,
+    or a mistake in the Jacobian.
+    """
+    if not (flat := flat_unknowns(objective, point)).any() or point.residual_norm <= objective.noise(point):
+        return None
+    sizes = np.where(point.x, abs(point.x), objective.typical) * flat
+    uneven = np.random.default_rng(0).uniform(0.5, 1, objective.n)  # equal steps would keep a symmetry
+    ways = (uneven, uneven * (-1) ** np.cumsum(flat))[: flat.sum()]
+    for share, way, sign in product((1e-3, 0.1, 1), ways, (1, -1)):
+        x = np.clip(point.x + sign * share * way * sizes, objective.lo, objective.hi)
+        if (cost := objective.cost(x)) < point.cost - objective.resolution(point):
+            return x, cost
+    return None
 
 
 def is_least_by_costs(objective: Objective, point: Point, tol: float) -> bool:

@@ -1,4 +1,4 @@
-"""NIST's Statistical Reference Datasets for nonlinear regression: the 27 models, and a reader of the files."""
+"""NIST's Statistical Reference Datasets for nonlinear regression: the 27 models, and a file reader."""
 
 import os
 import re

@@ -35,16 +35,19 @@ def many_fits(**options):
     no_data = ps.least_squares(lambda x: x**2 - 4, [1], **options)
     with pytest.raises(ps.InputError, match="row 49"):
         ps.least_squares(lambda x, t: x / (4 - t), [1], data=T, **options)
-    return decays, sparse, one_row, no_data
+    robust = fit_decay(loss="huber", f_scale=0.01, jac_sparsity=np.ones((50, 3)), **options)
+    return decays, sparse, one_row, no_data, robust
 
 
 def test_every_backend_finds_the_same_fits_and_refuses_the_same_start(on_backend):
-    decays, sparse, one_row, no_data = on_backend(many_fits)
-    assert all(fit.success for fit in (*decays, sparse, one_row, no_data))
+    decays, sparse, one_row, no_data, robust = on_backend(many_fits)
+    assert all(fit.success for fit in (*decays, sparse, one_row, no_data, robust))
     for fit in decays:
         np.testing.assert_allclose(fit.x, BEST, rtol=1e-7)
     np.testing.assert_allclose(decays[-1].covariance, fit_decay(covariance=True).covariance, rtol=1e-6)
     np.testing.assert_allclose(sparse.x, nnls(A.toarray(), Y[:40])[0], atol=1e-10)
+    huber = least_squares(decay, [1, 1, 1], bounds=BOUNDS, args=(T, Y), loss="huber", f_scale=0.01, **TIGHT)
+    np.testing.assert_allclose(robust.x, huber.x, rtol=1e-6)
     assert one_row.x == pytest.approx(np.exp(-5))
     assert no_data.x == pytest.approx(2) and no_data.fun == pytest.approx(0, abs=1e-7)
 

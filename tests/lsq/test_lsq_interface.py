@@ -48,6 +48,51 @@ def test_the_fields_agree_with_scipy_and_fun_is_called_only_inside_the_bounds(me
         np.testing.assert_allclose(getattr(ours, field), theirs[field], atol=1e-7, err_msg=field)
 
 
+@pytest.mark.parametrize("loss", ["soft_l1", "huber", "cauchy", "arctan"])
+@pytest.mark.parametrize("jac", JACOBIANS)
+def test_robust_losses_agree_with_scipy(loss, jac):
+    given = {"args": (T, Y + 3 * (np.arange(50) % 9 == 4)), "loss": loss, "f_scale": 0.1}
+    theirs = least_squares(decay, START, decay_jacobian, **given, **TIGHT)
+    ours = ps.least_squares(decay, START, JACOBIANS[jac], **given)
+    assert ours.success
+    for field in ("x", "cost", "fun"):
+        np.testing.assert_allclose(getattr(ours, field), theirs[field], atol=1e-7, err_msg=field)
+
+
+@pytest.mark.parametrize("jac", ["2-point", "3-point", "cs"])
+@pytest.mark.parametrize("n", [30, 10_000])
+def test_a_sparsity_pattern_makes_differences_cheap(jac, n):
+    calls = []
+
+    def broyden(x):
+        calls.append(x.real.max())
+        return (3 - x) * x + 1 - np.convolve(x, (2, 0, 1), "same")
+
+    pattern = sp.diags_array([1.0, 1, 1], offsets=[-1, 0, 1], shape=(n, n)).tolil()
+    fit = ps.least_squares(broyden, -np.ones(n), jac, (None, 0), jac_sparsity=pattern)
+    assert fit.success and abs(broyden(fit.x)).max() < 1e-7
+    assert len(calls) < 80 and max(calls) <= 0
+
+
+def test_a_sparsity_pattern_follows_its_rows_to_their_shards():
+    groups = np.arange(50) % 5
+    pattern = np.repeat(np.eye(5)[groups], 2, axis=0)
+    fit = ps.least_squares(
+        lambda x, group, y: np.exp(x[group, None]) - y,
+        np.zeros(5),
+        data=(groups, np.column_stack((T, Y))),
+        jac_sparsity=pattern,
+        workers=3,
+    )
+    np.testing.assert_allclose(np.exp(fit.x), np.bincount(groups, T + Y) / 20, rtol=1e-7)
+
+
+def test_masked_residuals_do_not_count():
+    fit = ps.least_squares(decay, START, args=(T, np.ma.masked_invalid(np.where(T > 3, np.nan, Y))))
+    expected = least_squares(decay, START, args=(T[T <= 3], Y[T <= 3]), **TIGHT).x
+    np.testing.assert_allclose(fit.x, expected, rtol=1e-7)
+
+
 def test_scalars_keywords_and_kinds_of_bounds():
     assert ps.least_squares(lambda x, *, c: x[0] ** 2 - c, 1, kwargs={"c": 2}).x == pytest.approx(2**0.5)
     assert ps.least_squares(rosenbrock, [2, 2], bounds=Bounds(1.5, 3)).x == pytest.approx([1.5, 2.25])
@@ -150,6 +195,14 @@ def test_the_covariance_marks_held_and_undetermined_unknowns():
         ({"args": 3}, "args must be a tuple"),
         ({"solver": "svd"}, "solver must be one of"),
         ({"damping": "e11"}, "damping must be one of"),
+        ({"data": [T, Y]}, "write a tuple"),
+        ({"loss": "l1"}, "loss must be one of"),
+        ({"loss": "huber", "f_scale": 0}, "f_scale"),
+        ({"loss": "huber", "covariance": True}, "covariance"),
+        ({"jac_sparsity": "banded"}, "jac_sparsity must be"),
+        ({"jac_sparsity": np.ones((50, 2))}, "a column for each of 3"),
+        ({"jac_sparsity": np.ones((49, 3))}, "49 rows"),
+        ({"method": "trf"}, "leave it out"),
         ({"ftol": 1e-9}, "use tol"),
         ({"max_nfev": 9}, "use max_iter"),
     ],

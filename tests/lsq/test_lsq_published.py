@@ -24,6 +24,13 @@ def test_the_rank_one_problems_of_tables_4_4_and_4_6(number, variant, norm):
     assert np.linalg.norm(fit.fun) == pytest.approx(norm, abs=5e-5)
 
 
+def test_bounds_with_zero_multipliers_do_not_keep_the_fit_going():
+    problem = boxed(13, 2, 100)
+    fit = ps.least_squares(**problem.arguments())
+    assert fit.success and fit.iterations < 10
+    assert 2 * fit.cost == pytest.approx(100 * 99 / 402, rel=1e-12)
+
+
 def test_group_one_ranks_mdiis_then_diis_then_no_acceleration():
     jacobians, solved = Counter(), Counter()
     for problem in (boxed(number, variant, 40) for number in PROBLEMS for variant in (1, 2, 3, 4)):
@@ -52,7 +59,7 @@ def test_the_minima_of_the_spheres_in_table_4_9(count, dimension, minima):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_the_airport_ends_near_its_convex_optimum(method):
-    problem = Airport(12)
+    problem = Airport(25)
     points = problem.centers
     for _ in range(100):
         way = points.mean(axis=0) - problem.centers

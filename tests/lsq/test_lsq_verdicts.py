@@ -54,7 +54,7 @@ def test_differences_find_their_steps_in_any_units(x0, seed):
     np.testing.assert_allclose(fit.x / units, BEST, rtol=1e-7)
 
 
-@pytest.mark.parametrize("condition", [1e2, 1e6, 1e10])
+@pytest.mark.parametrize("condition", [1e2, 1e7, 1e10])
 @pytest.mark.parametrize("solver", ["auto", *SOLVERS])
 @pytest.mark.parametrize("bounded", [False, True])
 def test_an_ill_conditioned_fit_is_right_or_has_no_verdict(condition, solver, bounded):
@@ -95,6 +95,31 @@ def test_badly_scaled_and_singular_problems_reach_their_known_costs(fun, x0, cos
 def test_a_wrong_jacobian_stalls(method, wrong):
     fit = ps.least_squares(rosenbrock, [2, 2], lambda x: wrong(rosenbrock_jacobian(x)), method=method)
     assert fit.status == "stalled" and "Check jac" in fit.message
+
+
+def test_a_column_missing_from_the_jacobian_stalls():
+    fit = ps.least_squares(decay, START, lambda *given: decay_jacobian(*given) * [1, 0, 1], data=(T, Y))
+    assert fit.status == "stalled" and "zero for unknowns [1]" in fit.message
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("product", [3, -3])
+@pytest.mark.parametrize("jac", ["2-point", "cs"])
+def test_a_start_on_a_saddle_is_left(method, product, jac):
+    fit = ps.least_squares(lambda x: (x[0] * x[1] - product) * T, [0, 0], jac, method=method)
+    assert fit.success and fit.x.prod() == pytest.approx(product)
+
+
+def test_an_unknown_without_effect_is_named_and_left_alone():
+    fit = ps.least_squares(decay, [*START, 7], data=(T, Y))
+    assert fit.success and "Unknown 3 has no effect" in fit.message
+    np.testing.assert_allclose(fit.x, [*BEST, 7], rtol=1e-7)
+
+
+def test_the_edge_of_the_domain_stalls_unless_it_is_a_bound():
+    assert ps.least_squares(lambda x: np.sqrt(x) + 1, [1]).status == "stalled"
+    fit = ps.least_squares(lambda x: np.sqrt(x) + 1, [1], bounds=(0, None))
+    assert fit.success and fit.x == 0
 
 
 def test_a_rough_function_stalls_near_its_minimizer_and_a_looser_tol_accepts_that():
