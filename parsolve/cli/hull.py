@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from parsolve.cli.options import solving
-from parsolve.errors import InputError
 
 if TYPE_CHECKING:
     from parsolve.cli.job import Job
@@ -63,18 +62,16 @@ def hull(
     from parsolve.hull.api import Hull, tolerance
     from parsolve.hull.queries import read_queries
 
-    if project and job.method not in (None, "auto"):
-        raise InputError(f"only auto gives the exact distances of --project; drop --method {job.method}")
     files, tol = table_files(points, queries, **choices), tolerance(job.tol, job.method or "auto")
     team = job.begin(points=files[0], queries=files[1], tol=tol)
     source = team.rows(files[0], "POINTS")
     rows, _ = read_queries(team, files[1], source)
     with Hull(source, backend=team) as cloud:
-        options = {name: value for name, value in job.options.items() if name not in ("backend", "method")}
+        options = {name: value for name, value in job.options.items() if name != "backend"}
         if project:
             result: Any = cloud.project(rows, **options)
         else:
-            result = cloud.contains(rows, job.method or "auto", witness=witness, seed=seed, **options)
+            result = cloud.contains(rows, witness=witness, seed=seed, **options)
 
     names = ("status", "inside", *["distance"] * project, "distance_lower", "distance_upper")
     table = naming(rows) | {name: getattr(result, name) for name in names}

@@ -89,9 +89,13 @@ class Hull:
             fields = membership(state, self._cloud.size, run.outcome(state))
         return Membership(**only_query(fields) if asked.single else fields)
 
-    def project(self, queries: Any, *, tol: float | None = None, **options: Unpack[Options]) -> NearestPoint:
+    def project(
+        self, queries: Any, method: str = "auto", *, tol: float | None = None, **options: Unpack[Options]
+    ) -> NearestPoint:
         """Each query's nearest point in the hull, and its distance to within `tol` (1e-9) times R."""
         with self._run(options) as run:
+            if method != "auto":
+                raise InputError(f"only the method auto gives exact projections, not {method!r}")
             tol, asked = tolerance(tol), self._cloud.queries(queries)
             solver = WorkingSet(self._cloud, asked.take, len(asked), tol, NEAREST)
             state = run.iterate(solver, {"solver": "hull projection", "tol": tol, "queries": asked.array})

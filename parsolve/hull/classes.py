@@ -84,8 +84,9 @@ class Race(WorkingSet):
         status = np.select([unfinished, stalled], [str(state.status), Status.STALLED], Status.CONVERGED)
         tally = f"Classified {np.sum(status == Status.CONVERGED)} of {len(status)} queries."
         message = " ".join(filter(None, (tally, state.message, STALLED_ADVICE if stalled.any() else "")))
+        outcome = outcome | {"status": status, "message": message}
         return Classification(
-            **outcome | {"status": status, "message": message},
+            **outcome,
             label=classes[winners],
             distance=distances[np.arange(len(winners)), winners],
             classes=classes,

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from typing import Any, Self, Unpack
 
 import numpy as np
 
 from parsolve.data.blocks import require_finite, standard
-from parsolve.data.rows import ArrayRows, as_rows
+from parsolve.data.rows import ArrayRows, as_rows, is_file
 from parsolve.errors import InputError, one_of
 from parsolve.hull.api import tolerance
 from parsolve.hull.classes import GOALS, classify
@@ -43,17 +44,26 @@ class NearestHullClassifier(*_BASES):  # type: ignore[misc]
         self.distance, self.tol, self.backend, self.workers = distance, tol, backend, workers
 
     def fit(self, X: Any, y: Any) -> Self:
-        """Keep the training samples `X`, one per row, and their labels `y`."""
+        """Keep the training samples `X`, one per row, and their labels `y`.
+
+        A path or a Dask array stays where it is, for the shards to read.
+        """
         one_of(self.distance, "distance", GOALS)
         tolerance(self.tol)
-        if _BASES:
+        if _BASES and _in_memory(X):
             X, y = _checked(self, X, y)
-            check_classification_targets(y)
         rows, y = as_rows(X, "X"), np.asarray(y)
         if y.shape != (len(rows),):
             raise InputError(f"y needs a label for each of the {len(rows)} rows of X, not shape {y.shape}")
-        self._points = ArrayRows(standard(rows.read(0, len(rows)), "X"), "X", rows.columns)
-        require_finite(self._points.array, "X")
+        if _BASES:
+            check_classification_targets(y)
+        if _in_memory(X):
+            columns = tuple(getattr(self, "feature_names_in_", ())) or rows.columns
+            self._points = ArrayRows(standard(rows.read(0, len(rows)), "X"), "X", columns)
+            require_finite(self._points.array, "X")
+        else:
+            self._points = X
+            self.__dict__.pop("feature_names_in_", None)
         self.classes_, self._codes = np.unique(y, return_inverse=True)
         self.n_features_in_ = rows.shape[1]
         return self
@@ -62,11 +72,13 @@ class NearestHullClassifier(*_BASES):  # type: ignore[misc]
         """The class of each row of `X`. A limit or a signal raises `RuntimeError`."""
         if _BASES:
             check_is_fitted(self)
-            X = _checked(self, X, reset=False)
+            if _in_memory(X) and _in_memory(self._points):
+                X = _checked(self, X, reset=False)
         elif not hasattr(self, "classes_"):
             raise InputError("this NearestHullClassifier is not fitted yet; call fit first")
         options = {"backend": self.backend, "workers": self.workers, **options}
-        result = classify(self._points, self._codes, as_rows(X, "X"), self.distance, tol=self.tol, **options)
+        queries = X if is_file(X) else as_rows(X, "X")
+        result = classify(self._points, self._codes, queries, self.distance, tol=self.tol, **options)
         if np.isin(result.status, (Status.LIMIT, Status.INTERRUPTED)).any():
             raise RuntimeError(result.message)
         if np.any(result.status == Status.STALLED):
@@ -80,10 +92,19 @@ class NearestHullClassifier(*_BASES):  # type: ignore[misc]
             raise InputError(f"y has {len(y)} labels but X has {len(predicted)} rows")
         return float(np.average(predicted == y, weights=sample_weight))
 
+    def __sklearn_clone__(self) -> Self:
+        """Clones share the backend, since a client or a communicator cannot be copied."""
+        bare = copy.copy(self).set_params(backend="local")
+        return BaseEstimator.__sklearn_clone__(bare).set_params(backend=self.backend)
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def _in_memory(X: Any) -> bool:
+    return not is_file(X) and not hasattr(X, "__dask_graph__")
 
 
 def _checked(estimator: NearestHullClassifier, *data: Any, reset: bool = True) -> Any:

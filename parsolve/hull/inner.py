@@ -16,6 +16,7 @@ from parsolve.hull.wolfe import least_norm
 from parsolve.jit import kernel
 
 _CHUNK_ENTRIES = 2**17  # of the problems that are solved in one call
+_CACHED_ENTRIES = 2**15  # in each array with a row per problem, so that its many sweeps stay in the cache
 _FETCHED_ENTRIES = 2**21  # of the rows that are gathered from the shards at once
 _SHARED_ENTRIES = 2**25
 
@@ -33,6 +34,9 @@ class Problems:
     weights: np.ndarray
     """Where to start from."""
     table: Block = None
+
+    def part(self, some: slice | np.ndarray) -> Problems:
+        return replace(self, rows=self.rows[some], asked=self.asked[some], weights=self.weights[some])
 
     def __getstate__(self) -> dict[str, Any]:
         """Only the rows and queries in use travel to another process."""
@@ -68,13 +72,12 @@ def solve_all(cloud: Cloud, problems: Problems) -> Solutions:
     entries = np.cumsum(counts[order]) * (1 + cloud.rows.entries // cloud.size)
     waves = entries // (_SHARED_ENTRIES if cloud.at_hand else _FETCHED_ENTRIES)
     for wave in np.split(order, np.flatnonzero(np.diff(waves)) + 1):
-        rows, asked, weights = problems.rows[wave], problems.asked[wave], problems.weights[wave]
-        table, rows[rows >= 0] = cloud.table(rows[rows >= 0])
-        problems = replace(problems, table=table)
+        some = problems.part(wave)
+        used = some.rows >= 0
+        some.table, some.rows[used] = cloud.table(some.rows[used])
         hands = min(team.size, len(wave), 1 + int(entries[-1]) // _CHUNK_ENTRIES)
         shares = [slice(i, None, hands) for i in range(hands)]
-        items = [replace(problems, rows=rows[s], asked=asked[s], weights=weights[s]) for s in shares]
-        for share, answer in zip(shares, team.map(solve, items), strict=True):
+        for share, answer in zip(shares, team.map(solve, list(map(some.part, shares))), strict=True):
             for whole, part in zip(found, answer, strict=True):
                 whole[wave[share]] = part
     return found
@@ -82,7 +85,15 @@ def solve_all(cloud: Cloud, problems: Problems) -> Solutions:
 
 def solve(problems: Problems) -> Solutions:
     """One thread's, rank's or worker's share of `solve_all`. The largest problems come first."""
-    counts, found, scale = np.count_nonzero(problems.rows >= 0, axis=1), _room_for(problems), problems.scale
+    found, step = _room_for(problems), max(1, _CACHED_ENTRIES // len(problems.scale))
+    for first in range(0, len(problems.rows), step):
+        some = slice(first, first + step)
+        _solve_into(Solutions(*(values[some] for values in found)), problems.part(some))
+    return found
+
+
+def _solve_into(found: Solutions, problems: Problems) -> None:
+    counts, scale = np.count_nonzero(problems.rows >= 0, axis=1), problems.scale
     queries, normals = problems.queries[problems.asked], found.slopes
     residuals, first = np.zeros(queries.shape), 0
     while first < len(counts):
@@ -103,7 +114,6 @@ def solve(problems: Problems) -> Solutions:
     normals /= found.gains[:, None]
     found.planes[:] = problems.frame.planes(queries, normals)
     normals *= -1
-    return found
 
 
 def _room_for(problems: Problems) -> Solutions:

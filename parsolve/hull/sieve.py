@@ -23,11 +23,10 @@ _STRIDE = 32
 
 
 class _Tile(NamedTuple):
-    """The `rows` of `block`, made ready for the product."""
+    """The `rows` of `block`, and the bound on the error of their products."""
 
     block: np.ndarray
     rows: np.ndarray
-    narrow: np.ndarray
     halves: np.ndarray
     """Each row's |scale * u|^2 / 2."""
     error: float
@@ -47,15 +46,21 @@ class Sieve:
         self.slopes, self.units = _narrow_slopes(ranking, self.columns, self.sizes)
         self.leasts = heaps.keys[:, 0].copy()
         self.first = True
+        # Fresh memory for every tile would cost page faults, for which threads wait on each other.
+        self.narrow = np.empty((self.tile_rows, len(self.columns) + 1), np.float32)
+        self.rough = np.empty(min(len(self.slopes), _TILE_QUERIES) * self.tile_rows, np.float32)
 
     def offer(self, block: np.ndarray, rows: np.ndarray) -> None:
         """Offer the `rows` of `block` to all heaps."""
-        narrow, halves, length = _narrow_rows(block, rows, self.ranking, self.columns, 1 / self.sizes)
+        narrow = self.narrow[: len(rows)]
+        halves, length = _narrow_rows(block, rows, self.ranking, self.columns, 1 / self.sizes, narrow)
         # Twice the bound on a sum of rounded products, by Cauchy-Schwarz; the slopes have length 1.
         error = (narrow.shape[1] + 4) * float(np.finfo(np.float32).eps) * (length + 1e-15)
-        tile, k = _Tile(block, rows, narrow, halves, error), self.heaps.keys.shape[1]
+        tile, k = _Tile(block, rows, halves, error), self.heaps.keys.shape[1]
         for first in range(0, len(self.slopes), _TILE_QUERIES):
-            rough = self.slopes[first : first + _TILE_QUERIES] @ narrow.T
+            slopes = self.slopes[first : first + _TILE_QUERIES]
+            rough = self.rough[: len(slopes) * len(rows)].reshape(len(slopes), len(rows))
+            np.matmul(slopes, narrow.T, out=rough)
             caps = np.full(len(rough), np.inf)
             if self.first and len(rows) > 4 * k:  # most rows would enter the empty heaps, only to leave again
                 caps[:] = np.partition(rough, k, axis=1)[:, k]
@@ -87,12 +92,16 @@ def _narrow_slopes(ranking: Ranking, columns: np.ndarray, sizes: np.ndarray) -> 
 
 @kernel
 def _narrow_rows(
-    block: np.ndarray, rows: np.ndarray, ranking: Ranking, columns: np.ndarray, factors: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """The rows in float32, their |scale * u|^2 / 2, and their greatest length."""
+    block: np.ndarray,
+    rows: np.ndarray,
+    ranking: Ranking,
+    columns: np.ndarray,
+    factors: np.ndarray,
+    narrow: np.ndarray,
+) -> tuple[np.ndarray, float]:
+    """Write the rows to `narrow`, in float32. Return their |scale * u|^2 / 2, and their greatest length."""
     centre, scale, _, _ = ranking
-    narrow, halves = np.empty((len(rows), len(columns) + 1), np.float32), np.empty(len(rows))
-    whole, greatest = np.empty(len(centre), np.float32), 0.0
+    whole, halves, greatest = np.empty(len(centre), np.float32), np.empty(len(rows)), 0.0
     for t in range(len(rows)):
         row, twice, square = np.uint64(rows[t]), 0.0, 0.0
         for j in range(len(centre)):
@@ -104,7 +113,7 @@ def _narrow_rows(
             narrow[t, j] = whole[columns[j]]
         halves[t], narrow[t, -1] = twice / 2, twice / 2 * factors[-1]
         greatest = max(greatest, square + narrow[t, -1] ** 2)
-    return narrow, halves, np.sqrt(greatest)
+    return halves, np.sqrt(greatest)
 
 
 @kernel
@@ -119,7 +128,7 @@ def _sift(
     heaps: Heaps,
 ) -> None:
     """Offer the tile to the queries from `first` on. Each has a row of `rough`, wanted up to its cap."""
-    (block, rows, _, halves, error), (keys, found, skipped) = tile, heaps
+    (block, rows, halves, error), (keys, found, skipped) = tile, heaps
     centre, _, slopes, bends = ranking
     for r in range(len(rough)):
         i, cap = first + r, caps[r] + error

@@ -73,7 +73,7 @@ def _solve(a: np.ndarray, weights: np.ndarray, normal: np.ndarray, q: np.ndarray
         cleaned_at = max(cleaned_at, length)
         if length <= 0.01 * _NOISE * rho or size > d or remaining == 0:
             break
-        entering, steepest = -1, rho * (_NOISE * length - e[d])
+        entering, steepest = -1, float(rho * (_NOISE * length - e[d]))
         for j in range(k):
             if taken[j]:
                 continue

@@ -25,7 +25,7 @@ from parsolve.run import Method, Status
 SEPARATE, WITNESS, NEAREST = 0.0, 0.5, 1.0
 """Goals for an outside query: how much of its upper bound its lower bound must reach."""
 
-_OPEN_ENTRIES = 2**21  # in each array that has a row per open item
+_OPEN_ENTRIES = 2**22  # in each array that has a row per open item
 _PATIENCE = 4  # passes that bring a query no nearer before it has stalled
 _NOISE = 1e-14
 
@@ -166,7 +166,7 @@ class WorkingSet(Method[Supports]):
         cloud, entries = self.cloud, _OPEN_ENTRIES
         if not cloud.at_hand:  # then a process should need little beside its share of the points
             share = cloud.rows.entries // cloud.team.size
-            entries = min(entries, self.together * max(entries // 8, share // 32))
+            entries = min(entries, self.together * max(entries // 16, share // 32))
         width = max(cloud.dimension, 4 * self.k, 6 * state.rows.shape[1], len(state.landmarks))
         queries = (entries // width - len(state.items)) // self.together
         items = state.admit(self.together * max(queries, 0 if len(state.items) else 1))

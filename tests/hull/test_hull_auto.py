@@ -85,7 +85,7 @@ def test_a_millionth_from_a_face(d, offset, units):
     scale = np.full(d, units) if abs(np.log10(units)) > 99 else np.geomspace(1, units, d)
     moved = (points + offset) * scale
     with ps.Hull(moved) as hull:
-        for shift, inside in ((1e-6, False), (-1e-6, True), *[(0.0, True)] * (offset < 1e7)):
+        for shift, inside in ((1e-6, False), (-1e-6, True), (0.0, True)):
             queries = (centres + shift * normals + offset) * scale
             result = hull.contains(queries)
             check_evidence(moved, queries, result)

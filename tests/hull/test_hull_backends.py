@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import support
-from hull_checks import PUBLISHED, check_evidence, inside_by_linprog, mixtures
+from hull_checks import PUBLISHED, check_evidence, distance_by_nnls, inside_by_linprog, mixtures
 from scipy.spatial import ConvexHull
 
 import parsolve as ps
@@ -75,6 +75,21 @@ def test_a_dask_array(client):
     points, query = ball("d", 900, 20)
     with ps.Hull(da.from_array(points, chunks=(200, 7)), backend=client) as hull:
         check_evidence(points, query, hull.project(query))
+
+
+def test_the_classifier_leaves_files_and_dask_arrays_to_the_workers(client, digits, tmp_path):
+    import dask.array as da
+    from sklearn.base import clone
+
+    points, labels, queries, _ = digits
+    np.save(tmp_path / "points.npy", points)
+    np.save(tmp_path / "queries.npy", queries[:5])
+    distances = [[distance_by_nnls(points[labels == c], q) for c in range(10)] for q in queries[:5]]
+    model = clone(ps.NearestHullClassifier(backend=client))
+    assert model.backend is client
+    for given in (tmp_path / "points.npy", da.from_array(points, chunks=500), points):
+        for asked in (queries[:5], tmp_path / "queries.npy"):
+            assert np.array_equal(model.fit(given, labels).predict(asked), np.argmin(distances, axis=1))
 
 
 def own_rows(backend):

@@ -44,8 +44,8 @@ def test_hull_prints_and_writes_a_row_per_query(cli):
 def test_only_the_queries_need_the_id_column(cli, tmp_path):
     (tmp_path / "train.csv").write_text("x,y,kind\n0,0,low\n4,0,low\n0,1,high\n")
     for name in ("hull", "classify"):
-        assert json.loads(cli(*command(name, "--json", "--out", "r.npz"))[1])["id"] == ["in", "out", "between"]
-        assert cli("verify", "r.npz")[0] == 0
+        found = json.loads(cli(*command(name, "--json", "--out", "r.npz"))[1])
+        assert found["id"] == ["in", "out", "between"] and cli("verify", "r.npz")[0] == 0
 
 
 def test_classify_reports_accuracy_only_with_labels(cli, tmp_path):

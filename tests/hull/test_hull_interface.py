@@ -1,6 +1,7 @@
 """Shapes of arguments and results, bad input, the classifier and the example."""
 
 import gc
+import re
 import runpy
 import sys
 import weakref
@@ -120,6 +121,16 @@ def test_inside_two_hulls_the_nearest_point_decides():
     assert model.predict([[5], [9], [1], [12]]).tolist() == ["b", "a", "a", "b"]
 
 
+def test_the_classifier_matches_the_columns_of_a_file(tmp_path):
+    pd = pytest.importorskip("pandas")
+    train, test = pd.DataFrame(TRIANGLE, columns=["x", "y"]), pd.DataFrame({"y": [0, 3], "x": [5, 0]})
+    train.to_csv(tmp_path / "train.csv", index=False)
+    test.to_csv(tmp_path / "test.csv", index=False)
+    model = ps.NearestHullClassifier()
+    assert model.fit(train, [1, 2, 3]).predict(tmp_path / "test.csv").tolist() == [2, 3]
+    assert model.fit(tmp_path / "train.csv", [1, 2, 3]).predict(test).tolist() == [2, 3]
+
+
 def test_scikit_learns_estimator_checks():
     checks = pytest.importorskip("sklearn.utils.estimator_checks")
     checks.check_estimator(ps.NearestHullClassifier(), on_skip=None)
@@ -145,6 +156,13 @@ def test_the_classifier_without_scikit_learn(monkeypatch):
     assert plain().fit(TRIANGLE, [1, 2, 1]).score([[5, 0], [0, 3]], [2, 1]) == 1
     with pytest.raises(ps.InputError, match="label for each"):
         plain().fit(TRIANGLE, [1, 2])
+
+
+def test_the_examples_of_the_manual():
+    names = {}
+    for example in re.findall(r"```python\n(.*?)```", (support.ROOT / "docs/hull.md").read_text(), re.DOTALL):
+        exec(example, names)
+    assert np.allclose(names["A"] @ names["x"], names["b"]) and names["x"].min() >= 0
 
 
 def test_the_extrapolation_example(capsys):

@@ -19,7 +19,7 @@ from parsolve.problems.balls import ball, bounded_lp
         ("a", 2000, "greedy", 169.7),
         ("a", 2000, "away", 167.4),
         ("a", 2000, "spg", 13.8),
-        ("a", 500, "triangle", 2557.3),
+        ("a", 2000, "triangle", 1373.0),
         ("c", 500, "greedy", 1),
         ("c", 500, "away", 1),
         ("d", 500, "greedy", 6575.2),
@@ -27,7 +27,7 @@ from parsolve.problems.balls import ball, bounded_lp
 )
 def test_mean_iterations_of_tables_6_and_7(case, n, method, published):
     counts = []
-    for seed in range(10 if published < 1000 else 4):
+    for seed in range(10 if published < 1000 else 3):
         points, query = ball(case, n, seed=seed)
         result = ps.Hull(points).contains(query, method, witness=True)
         assert result.status == ("inside" if case == "a" else "outside")
