@@ -10,7 +10,6 @@ import parsolve as ps
 from benchmarks.harness import ROOT, Contestant, race, report, timed
 
 ROWS, UNKNOWNS = 200_000, 50
-PATIENCE = 60.0  # seconds that a peer is given
 
 
 def dense_program():
@@ -23,7 +22,7 @@ def dense_program():
 def ours(**options):
     c, A, b = dense_program()
     ps.minimize(c, ps.Linear(A[:5000], upper=b[:5000]), **options)
-    seconds, result = timed(lambda: ps.minimize(c, ps.Linear(A, upper=b), **options), repeats=3)
+    seconds, result = timed(lambda: ps.minimize(c, ps.Linear(A, upper=b), **options))
     assert result.status == "converged", result.message
     return {"seconds": seconds, "objective": result.fun, "iterations": result.iterations}
 
@@ -33,7 +32,7 @@ def highs():
 
     c, A, b = dense_program()
     A, free, solver = sp.csr_array(A), np.full(UNKNOWNS, np.inf), highspy.Highs()
-    for name, value in {"output_flag": False, "threads": 1, "time_limit": PATIENCE}.items():
+    for name, value in {"output_flag": False, "threads": 1}.items():
         solver.setOptionValue(name, value)
     solver.addVars(UNKNOWNS, -free, free)
     solver.changeColsCost(UNKNOWNS, np.arange(UNKNOWNS), c)
@@ -41,12 +40,12 @@ def highs():
     return {"seconds": timed(solver.run)[0], "objective": solver.getObjectiveValue()}
 
 
-def clarabel():
+def clarabel(patience):
     from clarabel import DefaultSettings, DefaultSolver, NonnegativeConeT
 
     c, A, b = dense_program()
     settings = DefaultSettings()
-    settings.verbose, settings.max_threads, settings.time_limit = False, 1, PATIENCE
+    settings.verbose, settings.max_threads, settings.time_limit = False, 1, patience
     program = sp.csc_array((UNKNOWNS, UNKNOWNS)), c, sp.csc_array(A), b, [NonnegativeConeT(ROWS)], settings
     seconds, solution = timed(lambda: DefaultSolver(*program).solve())
     return {"seconds": seconds, "objective": solution.obj_val}
@@ -54,7 +53,9 @@ def clarabel():
 
 def dense():
     print(f"A dense program, {ROWS:,} x {UNKNOWNS}")
-    peers = race({"HiGHS": Contestant(highs), "Clarabel": Contestant(clarabel)}, rounds=1)
+    peers = race({"HiGHS": Contestant(highs)}, rounds=1)
+    patience = {"patience": peers["HiGHS"]["seconds"]}  # only the faster peer counts
+    peers |= race({"Clarabel, given as long as HiGHS took": Contestant(clarabel, patience)}, rounds=1)
     one, two = race(
         {
             "one core": Contestant(ours, {"workers": 1}),
@@ -64,7 +65,9 @@ def dense():
     best = min(peers.values(), key=lambda peer: peer["seconds"])
     report("times faster than the better peer, on one core", best["seconds"] / one["seconds"], at_least=3)
     report("times faster again on two ranks", one["seconds"] / two["seconds"], at_least=1.7)
-    report("relative difference of the objectives", abs(one["objective"] / best["objective"] - 1))
+    report(
+        "relative distance from HiGHS's objective", abs(one["objective"] / peers["HiGHS"]["objective"] - 1)
+    )
 
 
 def netlib():

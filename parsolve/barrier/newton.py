@@ -19,7 +19,6 @@ from parsolve.barrier.saddle import Saddle
 from parsolve.barrier.sides import Sides, excess
 from parsolve.barrier.verdicts import Candidate, cost_unit
 
-
 RADIUS = 1e3
 """Of the tether, over the size of the start."""
 
@@ -60,7 +59,7 @@ class Newton:
         self._slope = np.append(program.cost.gradient(x) * self._priced, 0)
         self._E = np.column_stack((equations.E, -state.tilt))
         self._misses = equations.targets - self._E @ self.z
-        self._bounds = Sides(*program.box, 0.0)
+        self._bounds = Sides(program.box[0], program.box[1], 0.0)
         self._bounds.move(x, 0)
         self._free = np.append(~self._bounds.equal, t > 0)
         self._push, _, self._stiffness, *_ = self._bounds.derivatives()
@@ -76,7 +75,9 @@ class Newton:
         H[np.diag_indices(n + 1)] += np.append(self._stiffness + tether, t and t**-2)
         if not state.r:
             self._factor(H)
-            state.r, state.pressure = self._spread() or 1.0, -self._gradient[-1] if t else 0.0
+            # Where the equations hold the cost constant, its spread is a rounding error.
+            state.r = max(self._spread(), 1e-6 * float(np.abs(self._slope[:n]) @ program.sizes(x))) or 1.0
+            state.pressure = -self._gradient[-1] if t else 0.0
         if not program.linear:
             H[:n, :n] += self._curvature / state.r
         self._factor(H)

@@ -79,7 +79,8 @@ class PathFollowing(Method[OnPath]):
     def _advance(self, state: OnPath) -> OnPath:
         program = self.program
         if state.ray is not None and program.audit(state.x).relative_violation <= self.tol:
-            state.status, state.message = Status.UNBOUNDED, "The ray from x improves the objective without end."
+            state.status = Status.UNBOUNDED
+            state.message = "The ray from x improves the objective without end."
             return state
         if state.t > 2 * state.settled_t:  # the cost is buying a wider t
             state.pressure *= 4

@@ -8,7 +8,7 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from parsolve.barrier.functions import LinearCost, SmoothCost
+from parsolve.barrier.functions import Cost, LinearCost, SmoothCost
 from parsolve.barrier.hall import VERSIONS, Hall
 from parsolve.barrier.path import PathFollowing
 from parsolve.barrier.program import Program
@@ -71,13 +71,16 @@ def minimize(
             n = _count_unknowns(blocks, None if callable(cost) else cost, x0)
             limits = np.array(box(bounds, n))
             given = vector(0 if x0 is None else x0, "x0", n)
-            start = _inside(given, *limits, 1.0)
-            c = None if callable(cost) else vector(cost, "cost", n)
-        objective = LinearCost(c) if c is not None else SmoothCost(team, cost, jac, hess, limits)
-        if isinstance(objective, SmoothCost):
+            start = _inside(given, limits, 1.0)
+            c = vector(0 if callable(cost) else cost, "cost", n)
+        objective: Cost
+        if jac is None:
+            objective = LinearCost(c)
+        else:
+            objective = SmoothCost(team, cost, jac, hess, limits)
             objective.check(start)
         program = Program(run, objective, blocks, limits, start)
-        start = _inside(given, *limits, program.units)
+        start = _inside(given, limits, program.units)
         solver: Method[Any] = (
             PathFollowing(program, start, x0 is None, tol)
             if method == "auto"
@@ -133,8 +136,9 @@ def _count_unknowns(blocks: list[OpenLinear | OpenSmooth], c: Any, x0: Any) -> i
     return n
 
 
-def _inside(x: np.ndarray, lo: np.ndarray, hi: np.ndarray, units: np.ndarray | float) -> np.ndarray:
+def _inside(x: np.ndarray, limits: np.ndarray, units: np.ndarray | float) -> np.ndarray:
     """x, moved off the bounds that it touches or breaks."""
+    lo, hi = limits
     clipped = np.clip(x, lo, hi)
     margin = np.minimum(1e-2 * np.maximum(units, np.abs(clipped)), (hi - lo) / 4)
     clear = (x > lo + 1e-8 * margin) & (x < hi - 1e-8 * margin)

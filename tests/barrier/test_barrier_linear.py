@@ -61,6 +61,8 @@ def test_huge_bounds_in_place_of_none(kind):
         ([1, 1], ps.Linear([[1, 1]], upper=1), (1, 1), "infeasible"),
         ([1, 1], ps.Linear([[0, 0]], lower=1), None, "infeasible"),
         ([1, 1], ps.Linear([[1, 1], [2, 2]], [1, 3], [1, 3]), None, "infeasible"),
+        ([2], ps.Linear([[-1], [-2], [2]], [0, 2, -3], [0, 3, -1]), (None, 2), "infeasible"),
+        ([3, 3], ps.Linear([[1, 1], [1, -1]], [0, 5], [0, 6]), None, 0),  # the equation fixes the cost
         ([1, 1], ps.Linear(np.empty((0, 2)), upper=1), (0, 1), 0),
         ([-1, 0], ps.Linear([[0, 1], [0, -1]], upper=-1), None, "infeasible"),  # it has a ray too
         ([-1, 0], ps.Linear([[0, 1e-10], [0, -1e-10]], upper=-1e-10), None, "infeasible"),
