@@ -1,5 +1,6 @@
 """Mixture fits against Clarabel on a grid, and their growth with the sample and the ranks."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -33,29 +34,27 @@ def ours(
 
 
 def clarabel_on_a_grid(design: str, size: int) -> dict[str, Any]:
-    """The dual problem, max Σ log y with Bᵀy ≤ n. Its multipliers are w."""
+    """The primal problem, max mean(log Bw) - Σw. On the dual, or on the sum, Clarabel is slower or fails."""
     import clarabel
 
     values, scale = sample(design, size)
 
     def solve() -> tuple[float, str]:
         B = np.exp(-0.5 * ((values[:, None] - np.linspace(values.min(), values.max(), GRID)) / scale) ** 2)
-        # The unknowns are (y, r), with (r_i, 1, y_i) in the exponential cone.
-        rows = np.arange(size)
-        places = np.append(3 * rows + 2, 3 * rows), np.arange(2 * size)
-        cones = sp.csc_array((-np.ones(2 * size), places), shape=(3 * size, 2 * size))
-        cuts = sp.hstack([sp.csc_array(np.where(B > 1e-12, B, 0).T / size), sp.csc_array((GRID, size))])
+        # The unknowns are (w, r), with (r_i, 1, (Bw)_i) in the exponential cone.
+        first, third = (sp.csc_array(np.eye(3)[:, [j]]) for j in (0, 2))
+        cones = [sp.kron(sp.csc_array(B * (B > 1e-12)), third, "csc"), sp.kron(sp.eye_array(size), first)]
         settings = clarabel.DefaultSettings()
-        settings.verbose, settings.max_threads = False, 1
+        settings.verbose, settings.max_threads, settings.direct_solve_method = False, 1, "qdldl"
         solution = clarabel.DefaultSolver(
-            sp.csc_matrix((2 * size, 2 * size)),
-            np.repeat([0.0, -1 / size], size),
-            sp.csc_matrix(sp.vstack([cuts, cones])),
-            np.append(np.ones(GRID), np.tile([0.0, 1.0, 0.0], size)),
+            sp.csc_matrix((GRID + size, GRID + size)),
+            np.append(np.ones(GRID), np.full(size, -1 / size)),
+            sp.csc_matrix(-sp.block_array([[sp.eye_array(GRID), None], cones])),
+            np.append(np.zeros(GRID), np.tile([0.0, 1.0, 0.0], size)),
             [clarabel.NonnegativeConeT(GRID)] + [clarabel.ExponentialConeT()] * size,
             settings,
         ).solve()
-        weights = np.maximum(solution.z[:GRID], 0)
+        weights = np.maximum(solution.x[:GRID], 0)
         return np.log(B @ weights / weights.sum() / (np.sqrt(2 * np.pi) * scale)).sum(), str(solution.status)
 
     seconds, (log_likelihood, status) = timed(solve)
@@ -70,6 +69,7 @@ def against_clarabel(design: str) -> None:
     }
     found = race(contestants | {"clarabel": Contestant(clarabel_on_a_grid, problem)}, rounds=1)
     peer = found.pop("clarabel")
+    assert peer["status"].endswith("Solved"), "Clarabel failed, so there is nothing to compare with"
     for method, figures in found.items():
         report(f"{method}: times faster than Clarabel", peer["seconds"] / figures["seconds"], at_least=10)
         gain = figures["log_likelihood"] - peer["log_likelihood"]
@@ -92,12 +92,13 @@ def scaling(design: str) -> None:
     report("two ranks over one, a million", seconds / found["two ranks"]["seconds"], at_least=1.6)
 
 
-def main() -> None:
-    for design in ("atoms", "normal"):
-        against_clarabel(design)
+def main(*chosen: str) -> None:
+    if "clarabel" in chosen or not chosen:
+        against_clarabel("atoms")
     for design in ("atoms", "normal", "unequal"):
-        scaling(design)
+        if design in chosen or not chosen:
+            scaling(design)
 
 
 if __name__ == "__main__":
-    main()
+    main(*sys.argv[1:])
