@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from math import isnan
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -65,7 +66,7 @@ def _report(result: LeastSquaresResult, table: Mapping[str, Any]) -> Iterator[st
         yield "--out or --json gives x"
         return
     for name, value, *error in zip(*table.values(), strict=True):
-        yield f"  x[{name}] = {value:.10g}" + "".join(f" +- {size:.3g}" for size in error)
+        yield f"  x[{name}] = {value:.10g}" + "".join(f" +- {size:.3g}" for size in error if not isnan(size))
 
 
 def _draw(figure: Any, result: LeastSquaresResult) -> None:

@@ -112,7 +112,7 @@ class Objective:
             change = abs(point.stencil[0] - x) * point.norms / point.size
             too_long = (x == 0) & ~(change < self.eps**0.25)
             if self._search(point, is_first & (too_long | (change < self.eps**0.75))):
-                point = self._sample(x, cost, near)[0]
+                point = self._sample(x, cost, point if point.is_finite else near)[0]
         return point
 
     def _sample(self, x: np.ndarray, cost: float, near: Point | None) -> tuple[Point, np.ndarray]:

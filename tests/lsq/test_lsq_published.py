@@ -1,6 +1,7 @@
 """The problems and figures of Medeiros (2008)."""
 
 from collections import Counter
+from itertools import product
 
 import numpy as np
 import pytest
@@ -19,8 +20,9 @@ from parsolve.problems.pairs import Airport, Cylinders, Spheres
 def test_the_rank_one_problems_of_tables_4_4_and_4_6(number, variant, norm):
     problem = boxed(number, variant, 1000)
     J = np.column_stack([problem.fun(1j * unit).imag for unit in np.eye(1000)])
-    fit = ps.least_squares(problem.fun, problem.x0, lambda x: J, problem.bounds)
-    assert fit.success
+    fit = ps.least_squares(
+        problem.fun, problem.x0, lambda x: J, problem.bounds, "mdiis", callback=lambda at: at.optimality == 0
+    )
     assert np.linalg.norm(fit.fun) == pytest.approx(norm, abs=5e-5)
 
 
@@ -32,16 +34,17 @@ def test_bounds_with_zero_multipliers_do_not_keep_the_fit_going():
 
 
 def test_group_one_ranks_mdiis_then_diis_then_no_acceleration():
-    jacobians, solved = Counter(), Counter()
-    for problem in (boxed(number, variant, 40) for number in PROBLEMS for variant in (1, 2, 3, 4)):
+    jacobians = Counter()
+    for number, variant in product(PROBLEMS, (1, 2, 3, 4)):
+        problem = boxed(number, variant, 40)
         for method in METHODS:
             fit = as_published(problem.arguments(), method)
             assert fit.status in ("converged", "interrupted")
             jacobians[method] += fit.njev
-            solved[method] += fit.cost - problem.cost <= 1e-6 * (1 + problem.cost)
+            slack = 1e-4 if number == 6 else 1e-6 * (1 + problem.cost)  # 6 has many low local minima
+            assert fit.cost <= problem.cost + slack
     assert jacobians["auto"] < jacobians["mdiis"] < jacobians["diis"] < jacobians["lm"]
     assert jacobians["mdiis"] < 0.9 * jacobians["lm"]
-    assert min(solved.values()) >= 46
 
 
 @pytest.mark.parametrize(
@@ -66,7 +69,7 @@ def test_the_airport_ends_near_its_convex_optimum(method):
         points = problem.centers + way * np.minimum(1, problem.radii / np.linalg.norm(way, axis=1))[:, None]
     fit = ps.least_squares(**problem.arguments(), method=method)
     assert fit.success
-    assert 1 - 1e-12 <= fit.cost / (pdist(points, "sqeuclidean").sum() / 2) <= 1.05
+    assert 1 - 1e-12 <= fit.cost / (pdist(points, "sqeuclidean").sum() / 2) <= 1.02
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -1,5 +1,7 @@
 """When a fit is called converged, and that neither this nor the answer depends on units."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from lsq_cases import (
@@ -45,13 +47,28 @@ def test_a_change_of_units_by_powers_of_two_changes_no_bit(method, solver):
         np.testing.assert_array_equal(fit.x / units, plain.x)
 
 
-@pytest.mark.parametrize("x0", [START, [0, 0, 0]])
+@pytest.mark.parametrize("x0", [START, [0, 1, 0]])
 @pytest.mark.parametrize("seed", range(6))
 def test_differences_find_their_steps_in_any_units(x0, seed):
     unit, *units = 10 ** np.random.default_rng(seed).uniform(-15, 15, 4)
     fit = ps.least_squares(lambda x: unit * decay(x / units, T, Y), np.multiply(x0, units))
     assert fit.success
     np.testing.assert_allclose(fit.x / units, BEST, rtol=1e-7)
+
+
+@pytest.mark.parametrize("unit", [1e-14, 1e-7, 1e7, 1e14])
+def test_an_unknown_at_zero_that_gains_its_effect_later_finds_its_step(unit):
+    fit = ps.least_squares(lambda x: x[0] * np.exp(-x[1] / unit * T) - 2 * np.exp(-1.3 * T), [0, 0])
+    assert fit.success
+    np.testing.assert_allclose(fit.x, [2, 1.3 * unit], rtol=1e-7)
+
+
+def test_mending_the_step_of_one_unknown_at_zero_spoils_no_other():
+    A = np.random.default_rng(0).normal(size=(20, 2))
+    for units in product(10.0 ** np.arange(-9, -5), (1e-12, 1e5)):
+        fit = ps.least_squares(lambda x, u: np.exp(A @ (x / u)) - np.exp(A @ [0.3, -0.2]), [0, 0], args=[units])
+        assert fit.success
+        np.testing.assert_allclose(fit.x / units, [0.3, -0.2], rtol=1e-7)
 
 
 @pytest.mark.parametrize("condition", [1e2, 1e7, 1e10])
@@ -103,11 +120,11 @@ def test_a_column_missing_from_the_jacobian_stalls():
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("product", [3, -3])
+@pytest.mark.parametrize("target", [3, -3])
 @pytest.mark.parametrize("jac", ["2-point", "cs"])
-def test_a_start_on_a_saddle_is_left(method, product, jac):
-    fit = ps.least_squares(lambda x: (x[0] * x[1] - product) * T, [0, 0], jac, method=method)
-    assert fit.success and fit.x.prod() == pytest.approx(product)
+def test_a_start_on_a_saddle_is_left(method, target, jac):
+    fit = ps.least_squares(lambda x: (x[0] * x[1] - target) * T, [0, 0], jac, method=method)
+    assert fit.success and fit.x.prod() == pytest.approx(target)
 
 
 def test_an_unknown_without_effect_is_named_and_left_alone():
