@@ -1,4 +1,7 @@
-"""Mixture fits against Clarabel on a grid, and their growth with the sample and the ranks."""
+"""Mixture fits against Clarabel on a grid, and their growth with the sample and the ranks.
+
+Arguments choose the parts: clarabel, or the growth for the design normal, atoms or unequal.
+"""
 
 import sys
 from typing import Any
@@ -15,6 +18,7 @@ GRID = 300
 
 def sample(design: str, size: int) -> tuple[np.ndarray, Any]:
     """Three atoms with little noise; normal means with unit noise; or the same with unequal noise."""
+    assert design in ("atoms", "normal", "unequal"), design
     if design == "atoms":
         return raupp.experiment(2, size)[0], 0.2
     rng = np.random.default_rng(0)
@@ -93,11 +97,11 @@ def scaling(design: str) -> None:
 
 
 def main(*chosen: str) -> None:
-    if "clarabel" in chosen or not chosen:
-        against_clarabel("atoms")
-    for design in ("atoms", "normal", "unequal"):
-        if design in chosen or not chosen:
-            scaling(design)
+    for part in chosen or ("clarabel", "normal"):
+        if part == "clarabel":
+            against_clarabel("atoms")
+        else:
+            scaling(part)
 
 
 if __name__ == "__main__":
