@@ -36,10 +36,7 @@ def solve_all(**options):
     curved = ps.Convex(squares, slopes, hess=lambda x, v, *_: 2 * v.sum() * np.eye(5), data=(centers, radii))
     return (
         [lp.solve(sparse=k == 1, **options) for k, lp in enumerate(linear_programs())],
-        [
-            ps.minimize(c, [rows, ps.Linear(A, upper=b)], **options)
-            for rows in (ps.Ball(centers, radii), curved)
-        ],
+        ps.minimize(c, [curved, ps.Linear(A, upper=b)], **options),
         ps.minimize([1, 2], ps.Linear([[1, 1]], lower=1), bounds=(0, None), **options),
     )
 
@@ -51,9 +48,8 @@ def test_programs_agree_with_highs_and_clarabel(on_backend):
         assert result.status == status
         assert least is None or result.fun == pytest.approx(least, rel=1e-7)
         lp.check(result)
-    for result in quadratic:
-        assert result.status == "converged"
-        assert result.fun == pytest.approx(clarabel_least(*quadratic_program()), rel=1e-7)
+    assert quadratic.status == "converged"
+    assert quadratic.fun == pytest.approx(clarabel_least(*quadratic_program()), rel=1e-7)
     np.testing.assert_allclose(one_row.x, [1, 0], atol=1e-9)
 
 

@@ -41,8 +41,15 @@ def point_of():
         yield point
 
 
-@pytest.mark.parametrize("method", ["auto", "1a", "1b", "2a", "2b"])
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize(
+    ("name", "method"),
+    [
+        (name, method)
+        for name in PROBLEMS
+        for method in ("auto", "1a", "1b", "2a", "2b")
+        if name != "P2" or method in ("auto", "2b")  # its inactive constraint slows every version alike
+    ],
+)
 def test_every_start_reaches_the_optimum_and_its_multipliers(name, method):
     # Phase 1 takes all starts to about the same point, and these runs take up to 250 steps from there.
     is_slow = method[0] == "1" or (name == "P2" and method != "auto")

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from barrier_programs import balls, clarabel_least
 from scipy.optimize import NonlinearConstraint, nnls, rosen, rosen_der, rosen_hess
 from scipy.sparse.linalg import aslinearoperator
 from scipy.special import softmax
@@ -47,6 +48,13 @@ def test_a_linear_cost_on_a_disc(rows, x, multipliers):
 def test_disjoint_sets_are_infeasible(rows, bounds):
     result = ps.minimize([3, 4], rows, bounds=bounds)
     assert result.status == "infeasible" and result.certificate[0] > 0
+
+
+@pytest.mark.parametrize("unit", [1e-4, 1e4])
+def test_many_balls_agree_with_clarabel(unit):
+    c, centers, radii = balls(np.random.default_rng(1))
+    result = ps.minimize(c / unit, ps.Ball(centers * unit, radii * unit))
+    assert (result.status, result.fun) == ("converged", pytest.approx(clarabel_least(c, centers, radii), rel=1e-7))
 
 
 def test_no_proof_rests_on_a_constraint_that_may_not_be_convex():
