@@ -54,7 +54,10 @@ def test_disjoint_sets_are_infeasible(rows, bounds):
 def test_many_balls_agree_with_clarabel(unit):
     c, centers, radii = balls(np.random.default_rng(1))
     result = ps.minimize(c / unit, ps.Ball(centers * unit, radii * unit))
-    assert (result.status, result.fun) == ("converged", pytest.approx(clarabel_least(c, centers, radii), rel=1e-7))
+    assert (result.status, result.fun) == (
+        "converged",
+        pytest.approx(clarabel_least(c, centers, radii), rel=1e-7),
+    )
 
 
 def test_no_proof_rests_on_a_constraint_that_may_not_be_convex():
