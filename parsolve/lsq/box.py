@@ -52,7 +52,11 @@ def _walk(model: Model, d: np.ndarray, faces: int) -> tuple[np.ndarray, bool]:
     for face in range(faces):
         slope = model.damped_slope(d)
         target = model.on_face(free, d) if free.any() else d
-        if face > 2 and slope @ (d - target) <= EPS * model.point.cost + noise * noise and not is_pulled(slope):
+        if (
+            face > 2
+            and slope @ (d - target) <= EPS * model.point.cost + noise * noise
+            and not is_pulled(slope)
+        ):
             return d, True  # where multipliers are zero, rounding would lead from face to face for ever
         if model.allows(target):
             d = target

@@ -13,7 +13,14 @@ from parsolve.lsq.models import MODELS, Model
 from parsolve.lsq.objective import EPS, Objective, Point, Sampling
 from parsolve.lsq.residuals import SPARSE
 from parsolve.lsq.secant import Secant, learn
-from parsolve.lsq.stationarity import flat_unknowns, is_least_by_costs, lower_nearby, optimality, slopes
+from parsolve.lsq.stationarity import (
+    flat_unknowns,
+    is_least_by_costs,
+    lower_nearby,
+    optimality,
+    overstates_rounding,
+    slopes,
+)
 from parsolve.run import Method, State, Status
 
 LEAST_RATIO = 1e-4
@@ -212,7 +219,13 @@ class Marquardt(Method[Fit]):
         """Call the fit converged, unless unknowns that seem to have no effect lead to a lower cost."""
         objective, point = self.objective, state.point
         flat = flat_unknowns(objective, point)
-        if (lower := lower_nearby(objective, point)) is None:
+        if overstates_rounding(objective, point):
+            state.status = Status.STALLED
+            state.message = (
+                "The Jacobian is far steeper here than fun. Check jac, or give bounds that keep x away from "
+                "where fun is not smooth."
+            )
+        elif (lower := lower_nearby(objective, point)) is None:
             warning = f" Unknown {flat.argmax()} has no effect here; if it should, start elsewhere."
             state.status, state.message = (
                 Status.CONVERGED,

@@ -160,7 +160,7 @@ class Products(Model):
     def _forcing(self, free: np.ndarray, slope: np.ndarray) -> float:
         """The share of the slope's square that may remain: less as the solution nears, down to rounding."""
         point = self.point
-        steepness = np.linalg.norm(slope[free] / point.norms[free])
+        steepness = float(np.linalg.norm(slope[free] / point.norms[free]))
         nearness = min(steepness, point.residual_norm) / point.size
         return float(np.clip(nearness, EPS, 1e-2))
 

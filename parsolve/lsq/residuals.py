@@ -232,7 +232,7 @@ def triangle_sums(part: Residuals, x: np.ndarray, stencil: Any) -> tuple[Any, ..
     for block, values in enumerate(part.at(x)):
         for span, rows in _dense_pieces(part.jacobian(x, block, stencil, bends)):
             gradient += values[span] @ rows
-            triangle = np.linalg.qr(np.block([[triangle], [rows, values[span, None]]]), mode="r")
+            triangle[:] = np.linalg.qr(np.block([[triangle], [rows, values[span, None]]]), mode="r")
     return gradient, triangle, bends
 
 

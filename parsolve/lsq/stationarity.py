@@ -46,13 +46,24 @@ def lower_nearby(objective: Objective, point: Point) -> tuple[np.ndarray, float]
     return None
 
 
+def overstates_rounding(objective: Objective, point: Point) -> bool:
+    """Whether a wide allowance for rounding rests on a slope that F does not follow, as √x's near zero."""
+    if not (noise := objective.noise(point)) > 1e-3 * point.residual_norm > 0:
+        return False
+    j = (point.norms * abs(point.x)).argmax()
+    change = 100 * max(noise, point.residual_norm)
+    step = change / point.norms[j] * (np.arange(objective.n) == j)
+    inside = (x for x in (point.x + step, point.x - step) if objective.lo[j] <= x[j] <= objective.hi[j])
+    return any(np.sqrt(2 * objective.cost(x)) < change / 10 for x in inside)
+
+
 def is_least_by_costs(objective: Objective, point: Point, tol: float) -> bool:
     """Whether, along each unknown whose cosine exceeds `tol`, the cost is a parabola with its vertex here.
 
     The cosine says nothing where a column of J vanishes at the minimizer, or where F is all rounding error.
     """
     failing = np.flatnonzero(slopes(objective, point) > tol * point.residual_norm + objective.noise(point))
-    return len(failing) <= _MOST_PARABOLAS and all(_is_vertex(objective, point, j) for j in failing)
+    return len(failing) <= _MOST_PARABOLAS and all(_is_vertex(objective, point, int(j)) for j in failing)
 
 
 def _is_vertex(objective: Objective, point: Point, j: int) -> bool:

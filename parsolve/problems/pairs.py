@@ -47,7 +47,7 @@ class Pairs(ABC):
 
 
 class Spheres(Pairs):
-    """Points that repel each other in a ball, in polar coordinates. Residuals are 1/(distance + softening)."""
+    """Mutually repelling points in a ball, in polar coordinates. Residuals are 1/(distance + softening)."""
 
     def __init__(self, count: int, dimension: int = 3, radius: float = 1.0, softening: float = 0.01) -> None:
         hi = np.tile([radius, *[np.pi] * (dimension - 2), 2 * np.pi], (count, 1))

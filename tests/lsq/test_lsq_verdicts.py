@@ -66,7 +66,9 @@ def test_an_unknown_at_zero_that_gains_its_effect_later_finds_its_step(unit):
 def test_mending_the_step_of_one_unknown_at_zero_spoils_no_other():
     A = np.random.default_rng(0).normal(size=(20, 2))
     for units in product(10.0 ** np.arange(-9, -5), (1e-12, 1e5)):
-        fit = ps.least_squares(lambda x, u: np.exp(A @ (x / u)) - np.exp(A @ [0.3, -0.2]), [0, 0], args=[units])
+        fit = ps.least_squares(
+            lambda x, u: np.exp(A @ (x / u)) - np.exp(A @ [0.3, -0.2]), [0, 0], args=[units]
+        )
         assert fit.success
         np.testing.assert_allclose(fit.x / units, [0.3, -0.2], rtol=1e-7)
 
@@ -137,6 +139,11 @@ def test_the_edge_of_the_domain_stalls_unless_it_is_a_bound():
     assert ps.least_squares(lambda x: np.sqrt(x) + 1, [1]).status == "stalled"
     fit = ps.least_squares(lambda x: np.sqrt(x) + 1, [1], bounds=(0, None))
     assert fit.success and fit.x == 0
+
+
+def test_an_all_but_infinite_slope_does_not_pass_the_residuals_off_as_rounding():
+    fit = ps.least_squares(lambda x: np.sqrt(x - 1) - 2, [1], lambda x: 0.5 / np.sqrt(x - 1 + 1e-40))
+    assert fit.status == "stalled" and "steeper" in fit.message
 
 
 def test_a_rough_function_stalls_near_its_minimizer_and_a_looser_tol_accepts_that():
