@@ -49,27 +49,30 @@ def memory(path, method):
     return {"seconds": seconds, "bytes": peak_bytes() - before}
 
 
-def against(peer, case, n, rounds):
+def against(peer, case, n):
     problem = {"case": case, "n": n}
     contestants = {"parsolve": Contestant(ours, problem), peer.__name__: Contestant(peer, problem)}
-    mine, theirs = race(contestants, rounds).values()
+    mine, theirs = race(contestants, rounds=1).values()
     if mine["inside"] != theirs["inside"]:
         raise SystemExit(f"parsolve and {peer.__name__} disagree on ball-{case}")
     return mine, theirs["seconds"] / mine["seconds"]
 
 
-def main():
+def speeds():
     for case in "abcd":
         print(f"ball-{case}, 100,000 x 100, one core, construction included")
-        mine, ratio = against(nnls, case, 100_000, rounds=3)
+        mine, ratio = against(nnls, case, 100_000)
         report("times faster than nnls", ratio, at_least=50 if case == "a" else 7)
         report("passes, with the one that builds the hull", mine["passes"], at_most=4)
         report("time, in matrix-vector products", mine["seconds"] / mine["product"], at_most=5)
-        _, ratio = against(linprog, case, 10_000, rounds=1)
+        _, ratio = against(linprog, case, 10_000)
         report("at 10,000 points, times faster than linprog", ratio, at_least=150)
 
+
+def sizes():
     print("ball-d, 100,000 and 1,000,000 points")
-    small, large = race({str(n): Contestant(ours, {"case": "d", "n": n}) for n in (10**5, 10**6)}).values()
+    contestants = {str(n): Contestant(ours, {"case": "d", "n": n}) for n in (10**5, 10**6)}
+    small, large = race(contestants, rounds=1).values()
     report("ten times the points, times the time", large["seconds"] / small["seconds"], at_most=12)
 
     print("A .npy file of 500,000 x 100 on two ranks: auto with 2,000 queries, greedy with 50")
@@ -80,6 +83,11 @@ def main():
         figures = Contestant(memory, {"path": str(path), "method": method}, ranks=2).run()
         report(f"{method}: a rank's peak over its share", figures["bytes"] / share, at_most=1.3)
     path.unlink()
+
+
+def main():
+    speeds()
+    sizes()
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from parsolve.jit import kernel
 
 _CHUNK_ENTRIES = 2**17  # of the problems that are solved in one call
 _CACHED_ENTRIES = 2**15  # in each array with a row per problem, so that its many sweeps stay in the cache
-_FETCHED_ENTRIES = 2**21  # of the rows that are gathered from the shards at once
+_FETCHED_ENTRIES = 2**20  # of the rows that are gathered from the shards at once
 _SHARED_ENTRIES = 2**25
 
 
