@@ -43,6 +43,8 @@ def line(name, instances, methods, published, **options):
 
     def mean(method):
         results = [ps.Hull(v, workers=1).contains(query, method, **options) for v, query in instances]
+        if any(result.status == "interrupted" for result in results):
+            raise SystemExit("stopped by a signal")
         undecided = any(result.status not in ("inside", "outside") for result in results)
         return f"{'>' * undecided}{np.mean([result.iterations for result in results]):.1f}"
 
@@ -52,14 +54,14 @@ def line(name, instances, methods, published, **options):
 
 
 def linear_programs(title, table, feasible, seeds):
-    heading(f"Table {title} linear programs, tol 1e-6, {seeds} instances", _LP_METHODS)
+    heading(f"Table {title} linear programs, tol 1e-6, instances: {seeds}", _LP_METHODS)
     for (m, n), published in table.items():
         instances = [lp_as_membership(*bounded_lp(m, n, feasible, seed)) for seed in range(seeds)]
         line(f"{m} x {n}", instances, _LP_METHODS, published, tol=1e-6, witness=True)
 
 
 def main():
-    linear_programs("2: feasible", _TABLE_2, feasible=True, seeds=2)
+    linear_programs("2: feasible", _TABLE_2, feasible=True, seeds=1)
     linear_programs("4: infeasible", _TABLE_4, feasible=False, seeds=10)
 
     methods = ("spherical", "spherical-h")
