@@ -1,4 +1,4 @@
-"""`python -m benchmarks [NAME ...]` runs all benchmarks, or the named ones. Keep the machine idle meanwhile."""
+"""`python -m benchmarks [NAME ...]` runs all benchmarks, or the named ones. Keep the machine idle."""
 
 import subprocess
 import sys

@@ -15,9 +15,16 @@ from parsolve.barrier.program import Program
 from parsolve.data.blocks import box, vector
 from parsolve.data.rows import Rows
 from parsolve.errors import InputError, one_of, positive
-from parsolve.feasibility.opening import OpenLinear, OpenSmooth, count_unknowns, open_constraints
+from parsolve.feasibility.opening import (
+    OpenLinear,
+    OpenSmooth,
+    count_unknowns,
+    open_constraints,
+    unsharded_sides,
+)
 from parsolve.run import Method, Options, Result, Run, Status
 
+TOL = 1e-8
 MOST_UNKNOWNS = 5000
 METHODS = ("auto", *VERSIONS)
 
@@ -51,20 +58,20 @@ def minimize(
     jac: Callable[..., Any] | None = None,
     hess: Callable[..., Any] | None = None,
     method: str = "auto",
-    tol: float = 1e-8,
+    tol: float | None = None,
     **options: Unpack[Options],
 ) -> Minimum:
     """Minimize a convex cost of up to 5,000 unknowns under any number of constraints.
 
     `cost` is a vector c, for c·x, or a function of x with the gradient `jac` and optionally the Hessian
     `hess`. `constraints` and `bounds` are those of `feasible_point`. `x0` need not be feasible. `tol` bounds
-    the relative violation, dual residual and gap. See docs/minimize.md.
+    the relative violation, dual residual and gap, 1e-8 by default. See docs/minimize.md.
     """
     with Run(**options) as run:
         team = run.team
         with team.together():
             one_of(method, "method", METHODS)
-            tol = positive(tol, "tol")
+            tol = TOL if tol is None else positive(tol, "tol")
             _check_functions(cost, jac, hess)
         blocks = open_constraints(team, [] if constraints is None else constraints)
         with team.together():
@@ -93,6 +100,7 @@ def minimize(
             "cost": c,
             "x0": given,
             "bounds": limits,
+            "sides": unsharded_sides(blocks),
         }
         state = run.iterate(solver, settings, lambda: program.probe(start))
 

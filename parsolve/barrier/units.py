@@ -20,9 +20,8 @@ def choose_units(shards: Shards, box: np.ndarray, m: int) -> np.ndarray:
     """Units that even out the columns (Ruiz, 2001). The parts measure their rows in them from now on."""
     units, stride = np.ones(box.shape[1]), max(1, m // (_SAMPLE * box.shape[1]))
     for done in range(_ROUNDS):
-        shares, fair = shards.reduce(_shares, units, stride, into=(Sum(2, len(units)),), is_pass=stride == 1)[
-            0
-        ]
+        fields = (Sum(2, len(units)),)
+        ((shares, fair),) = shards.reduce(_shares, units, stride, into=fields, is_pass=stride == 1)
         used = shares > 1e-300
         ratios = shares[used] / fair[used]
         if not used.any() or ratios.max() <= (2 if done else _EVEN) * ratios.min():

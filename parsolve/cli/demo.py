@@ -31,7 +31,7 @@ def demo(job: Job, size: int, angles: int, superiorize: bool) -> None:
     from parsolve.feasibility import Linear, feasible_point
     from parsolve.problems.tomography import phantom, ray_matrix
 
-    job.progress = job.progress is not False
+    job.progress, job.tol = job.progress is not False, 1e-3 if job.tol is None else job.tol
     job.begin()
     truth, A, history = phantom(size), ray_matrix(size, angles), History(job)
     data = A @ truth.ravel()
@@ -40,7 +40,7 @@ def demo(job: Job, size: int, angles: int, superiorize: bool) -> None:
         bounds=(0, 1),
         superiorize="tv" if superiorize else None,
         callback=history.callback,
-        **{"tol": 1e-3} | job.options,
+        **job.options,
     )
     image = result.x.reshape(size, size)
     error = np.linalg.norm(image - truth) / np.linalg.norm(truth)

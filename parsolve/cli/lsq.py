@@ -33,11 +33,11 @@ def lsq(
     column of A that counts as zero, 1e-8 by default.
     """
     from parsolve.data import File
-    from parsolve.lsq import least_squares
+    from parsolve.lsq.solve import TOL, least_squares
 
     file, target = File(matrix, tuple(columns.split(",")) if columns else None), number_or_file(equal)
     box = [number_or_file(bound) for bound in bounds or (None, None)]
-    team = job.begin(matrix=file, equal=target, bounds=box, tol=1e-8 if job.tol is None else job.tol)
+    team = job.begin(matrix=file, equal=target, bounds=box, tol=TOL if job.tol is None else job.tol)
     A, b = team.rows(file, "A"), team.numbers(target, "--equal")
     rows: dict[str, Any] = {"data": A, "args": (b,)} if isinstance(b, float) else {"data": (A, b)}
     result = least_squares(

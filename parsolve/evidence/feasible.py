@@ -5,15 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from parsolve.data.models import is_model, read_model
+from parsolve.data.models import Model, is_model, read_model
 from parsolve.data.rows import ArrayRows, Rows, as_rows
 from parsolve.evidence import Finding, in_blocks, values
+
+System = tuple[Rows, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
+"""A, its lower and upper sides, and the lower and upper bounds."""
 
 _NOISE = 1e-12
 
 
 def check(inputs: dict[str, Any], fields: dict[str, Any]) -> Iterator[Finding]:
-    A, lower, upper, lo, hi = _problem(inputs)
+    (A, lower, upper, lo, hi), _ = read_system(inputs)
     x, status = np.asarray(fields["x"], dtype=np.float64), fields["status"]
     yield Finding(x.shape == lo.shape and np.all((lo <= x) & (x <= hi)), "x lies within the bounds")
     worst, squares, rounding = np.float64(0), 0.0, 0.0
@@ -58,12 +61,14 @@ def farkas(
     yield Finding(gap > rounding, f"over the bounds, (Aᵀy)·x exceeds what the sides allow by {gap:.6g}")
 
 
-def _problem(inputs: dict[str, Any]) -> tuple[Rows, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def read_system(inputs: dict[str, Any]) -> tuple[System, Model | None]:
+    """The constraints that a command was given, and the model if they came from one."""
     file = inputs["matrix"]
     if is_model(file.path):
         model = read_model(file.path)
-        return ArrayRows(model.A, file.path), model.lower, model.upper, model.column_lower, model.column_upper
-    A = as_rows(file, "A")
-    (m, n), (lo, hi) = A.shape, inputs["bounds"]
+        A = ArrayRows(model.A, file.path)
+        return (A, model.lower, model.upper, model.column_lower, model.column_upper), model
+    rows = as_rows(file, "A")
+    (m, n), (lo, hi) = rows.shape, inputs["bounds"]
     lower, upper = values(inputs["lower"], -np.inf, m), values(inputs["upper"], np.inf, m)
-    return A, lower, upper, values(lo, -np.inf, n), values(hi, np.inf, n)
+    return (rows, lower, upper, values(lo, -np.inf, n), values(hi, np.inf, n)), None

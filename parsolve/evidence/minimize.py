@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parsolve.data.models import is_model, read_model
-from parsolve.data.rows import ArrayRows, Rows, as_rows
+from parsolve.data.rows import Rows
 from parsolve.evidence import Finding, in_blocks, values
-from parsolve.evidence.feasible import farkas
+from parsolve.evidence.feasible import farkas, read_system
 
 _NOISE = 1e-12  # of a sum, as a share of its terms' sizes
 _LEEWAY = 2  # the factor on tol that allows for another order of summation
@@ -106,19 +105,8 @@ def _vector(field: Any, size: int) -> np.ndarray:
 
 
 def _program(inputs: dict[str, Any]) -> _Program:
-    file = inputs["matrix"]
-    if is_model(file.path):
-        model = read_model(file.path)
-        sides = model.lower, model.upper, model.column_lower, model.column_upper
-        sense = -1.0 if model.maximize else 1.0
-        return _Program(ArrayRows(model.A, file.path), *sides, sense * model.cost, sense, model.offset)
-    A = as_rows(file, "A")
-    (m, n), (lo, hi) = A.shape, inputs["bounds"]
-    return _Program(
-        A,
-        values(inputs["lower"], -np.inf, m),
-        values(inputs["upper"], np.inf, m),
-        values(lo, -np.inf, n),
-        values(hi, np.inf, n),
-        values(inputs["cost"], 0.0, n),
-    )
+    system, model = read_system(inputs)
+    if model is None:
+        return _Program(*system, values(inputs["cost"], 0.0, system[0].shape[1]))
+    sense = -1.0 if model.maximize else 1.0
+    return _Program(*system, sense * model.cost, sense, model.offset)

@@ -38,7 +38,7 @@ class Matrix:
 
     def transposed(self, y: np.ndarray) -> np.ndarray:
         """Aᵀ @ y, for a vector or for several as columns."""
-        return sum(chunk.T @ y[rows] for rows, chunk in self.chunks())
+        return np.asarray(sum(chunk.T @ y[rows] for rows, chunk in self.chunks()))
 
     def row_sums(self, power: int, factors: np.ndarray) -> np.ndarray:
         """|A|**power @ factors."""
@@ -46,7 +46,7 @@ class Matrix:
 
     def column_sums(self, power: int, factors: np.ndarray) -> np.ndarray:
         """factors @ |A|**power, where power 0 counts the nonzeros."""
-        return sum(_magnitudes(chunk, power).T @ factors[rows] for rows, chunk in self.chunks())
+        return np.asarray(sum(_magnitudes(chunk, power).T @ factors[rows] for rows, chunk in self.chunks()))
 
     def term_sizes(self, y: np.ndarray) -> np.ndarray:
         """The size of the terms in each entry of Aᵀy, which its rounding error is proportional to."""

@@ -79,6 +79,12 @@ def count_unknowns(blocks: Sequence[OpenLinear | OpenSmooth], **others: Any) -> 
     return size
 
 
+def unsharded_sides(blocks: Sequence[OpenLinear | OpenSmooth]) -> list[list[Any]]:
+    """The sides that belong among a checkpoint's settings, since no shard's checksum covers them."""
+    pairs = ((block.lower, block.upper) for block in blocks if isinstance(block, OpenLinear))
+    return [[None if isinstance(side, Rows) else side for side in pair] for pair in pairs]
+
+
 def checked_sides(name: str, start: int, count: int, lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
     """A part's sides as float64 vectors of length `count`. A number is spread without taking memory."""
     lower, upper = (np.broadcast_to(np.asarray(side, dtype=np.float64), count) for side in (lower, upper))

@@ -7,14 +7,15 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from parsolve.data import Rows
 from parsolve.data.blocks import box, vector
 from parsolve.errors import InputError, one_of, positive
 from parsolve.feasibility.method import METHODS, Feasibility
-from parsolve.feasibility.opening import OpenLinear, count_unknowns, open_constraints
+from parsolve.feasibility.opening import count_unknowns, open_constraints, unsharded_sides
 from parsolve.feasibility.superiorization import Superiorization
 from parsolve.feasibility.system import System
 from parsolve.run import Options, Result, Run, Status
+
+TOL = 1e-6
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -66,7 +67,7 @@ def feasible_point(
         blocks = open_constraints(run.team, constraints)
         with run.team.together():
             method = one_of(method, "method", METHODS)
-            tol = 1e-6 if tol is None else positive(tol, "tol", or_zero=True)
+            tol = TOL if tol is None else positive(tol, "tol", or_zero=True)
             if (relaxation := positive(relaxation, "relaxation")) >= 2:
                 raise InputError(f"relaxation must lie between 0 and 2, not {relaxation}")
             discrepancy = None if discrepancy is None else positive(discrepancy, "discrepancy")
@@ -86,13 +87,17 @@ def feasible_point(
             "x0": x0,
             "bounds": (lo, hi),
             "blocks": system.starts,
-            "sides": [_unsharded_sides(block) for block in blocks if isinstance(block, OpenLinear)],
+            "sides": unsharded_sides(blocks),
         }
         state = run.iterate(solver, settings, lambda: system.probe(steering.merit if steering else None))
         if state.status is Status.LIMIT and not run.outcome(state)["resumable"]:
             solver.conclude(state)
 
         rows, violations = system.worst_rows(state.best_x)
+        if state.status is Status.FEASIBLE and not (violations <= tol).all():
+            # A checkpoint knows the caller's functions by a few values only.
+            state.status = Status.STALLED
+            state.message = "The checkpoint's point does not meet these functions. Delete it to start afresh."
         points, multipliers = state.linearizations or (None, None)
         return FeasibilityResult(
             **run.outcome(state),
@@ -104,7 +109,3 @@ def feasible_point(
             cut_points=points,
             cut_weights=multipliers,
         )
-
-
-def _unsharded_sides(block: OpenLinear) -> list[Any]:
-    return [None if isinstance(side, Rows) else side for side in (block.lower, block.upper)]

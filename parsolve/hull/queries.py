@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from parsolve.backends import Team
 from parsolve.data.blocks import dense
@@ -36,8 +35,6 @@ def read_queries(team: Team, value: Any, points: Rows) -> tuple[ArrayRows, bool]
         value, single = value.to_frame().T, True
     elif isinstance(value, int | float | np.number):
         value = [value]
-    elif sp.issparse(value) and value.ndim == 1:
-        value = value.toarray()
     queries = team.whole(value, "queries", ndim=None)
     if len(queries.shape) == 1:
         single = len(queries) == d and not is_file(value)

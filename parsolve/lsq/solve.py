@@ -22,6 +22,7 @@ from parsolve.lsq.residuals import Functions, Residuals, residuals_at
 from parsolve.lsq.sparsity import Pattern
 from parsolve.run import Options, Result, Run, Status
 
+TOL = 1e-8
 _ACCELERATIONS = {"lm": None, "mdiis": mdiis, "diis": diis}
 _REMEMBERED = {"auto": 1, "lm": 3, "mdiis": DEPTH + 3, "diis": 3}  # residual vectors that a shard keeps
 _MOST_FACTORED = 2500  # unknowns; beyond, B takes too long to send and to factor
@@ -69,7 +70,7 @@ def least_squares(
     data: Any = None,
     args: Sequence[Any] = (),
     kwargs: Mapping[str, Any] | None = None,
-    tol: float = 1e-8,
+    tol: float | None = None,
     x_scale: Any = "jac",
     loss: str = "linear",
     f_scale: float = 1.0,
@@ -88,7 +89,7 @@ def least_squares(
         bounds: A pair (lo, hi) of numbers or vectors, or SciPy's `Bounds`.
         method: "auto", a trust region; or the method on faces of Medeiros (2008): "lm", "mdiis" or "diis".
         data: An array, a path or a tuple of them, whose rows are sharded.
-        tol: The largest cosine between the residuals and a column of the Jacobian that counts as zero.
+        tol: The largest cosine between the residuals and a column of the Jacobian that counts as zero: 1e-8.
         x_scale: The unknowns' typical sizes, or "jac" to take them from the Jacobian's columns.
         loss: "linear", or a robust loss as in SciPy: "soft_l1", "huber", "cauchy" or "arctan".
         f_scale: The size of a residual beyond which the loss gives it less weight.
@@ -105,7 +106,7 @@ def least_squares(
             if not callable(fun):
                 raise InputError(f"fun must be a function, not {type(fun).__name__}")
             kind = _differences(jac)
-            tol = positive(tol, "tol")
+            tol = TOL if tol is None else positive(tol, "tol")
             if method in ("trf", "dogbox"):
                 raise InputError(
                     f'method="{method}" is SciPy\'s; leave it out, as the default takes its place'

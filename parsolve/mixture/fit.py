@@ -46,7 +46,7 @@ def fit_mixture(
     *,
     method: str = "auto",
     warm_start: str = "shrink",
-    tol: float = TOL,
+    tol: float | None = None,
     **options: Unpack[Options],
 ) -> Mixture:
     """The maximum-likelihood distribution of the means behind `values`, with no grid and no assumed shape.
@@ -58,7 +58,7 @@ def fit_mixture(
     settings, and "auto" runs "apcc" on a fine histogram. All end with Newton steps on the observations
     themselves. `warm_start`, "shrink" or "gondzio", is how the dual recovers from a cut.
 
-    The status is "converged" once `gap` is at most `tol` times the number of observations.
+    The status is "converged" once `gap` is at most `tol` (1e-9) times the number of observations.
     """
     with Run(**options) as run:
         team = run.team
@@ -66,7 +66,7 @@ def fit_mixture(
             kind = FAMILIES[one_of(family, "family", FAMILIES)]
             method = one_of(method, "method", METHODS)
             warm_start = one_of(warm_start, "warm_start", WARM_STARTS)
-            tol = positive(tol, "tol")
+            tol = TOL if tol is None else positive(tol, "tol")
         rows = team.rows(values, "values", ndim=1)
         if not len(rows):
             raise InputError(f"{rows.name} is empty; give at least one observation")

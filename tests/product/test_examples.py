@@ -48,3 +48,11 @@ def test_a_new_solver_runs_unchanged(example, backend):
     offsets -= json.loads(re.search(r"converged (\[.*?\])", lines)[1])
     directions = offsets / np.linalg.norm(offsets, axis=1, keepdims=True)
     assert np.abs(directions.mean(axis=0)).max() < 1e-6  # the condition for a geometric median
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/evidence.md", "docs/feasibility.md"])
+def test_the_python_in_the_manual_runs_and_its_assertions_hold(page):
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(), re.DOTALL):
+        exec(block, names)
+    assert names["r"].status in ("feasible", "infeasible")

@@ -1,0 +1,91 @@
+"""How `feasible` and `minimize` are given linear constraints: a model, or a matrix with sides and bounds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import click
+
+from parsolve.cli.options import number_or_file
+from parsolve.errors import InputError
+
+if TYPE_CHECKING:
+    from parsolve.backends import Team
+    from parsolve.feasibility import Linear
+    from parsolve.feasibility.lp import LinearProgram
+
+_ROWS_SHOWN = 8
+_PARAMETERS = (
+    click.argument("matrix", metavar="MODEL.mps|A"),
+    click.option("--lower", metavar="V", help="The least value of A @ x: a number or a file."),
+    click.option("--upper", metavar="V", help="The largest value of A @ x."),
+    click.option("--equal", metavar="V", help="Both at once."),
+    click.option("--bounds", nargs=2, metavar="LO HI", help="Bounds on x: numbers (inf too) or files."),
+    click.option("--columns", metavar="A,B,...", help="The columns of a table that make up A."),
+    click.option("--id", "id_column", metavar="COLUMN", help="The column of a table that names the rows."),
+)
+
+
+def system_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the parameters that make a `GivenSystem`."""
+    for parameter in reversed(_PARAMETERS):
+        command = parameter(command)
+    return command
+
+
+class OpenSystem(NamedTuple):
+    constraints: Linear
+    bounds: Any
+    unknowns: Sequence[str] | None
+    model: LinearProgram | None
+
+
+class GivenSystem(NamedTuple):
+    matrix: str
+    lower: str | None
+    upper: str | None
+    equal: str | None
+    bounds: tuple[str, str] | None
+    columns: str | None
+    id_column: str | None
+
+    def inputs(self) -> dict[str, Any]:
+        """For `Job.begin`, and so for `parsolve verify`."""
+        from parsolve.data import File
+
+        file = File(self.matrix, tuple(self.columns.split(",")) if self.columns else None, id=self.id_column)
+        sides = (self.lower, self.upper) if self.equal is None else (self.equal, self.equal)
+        lower, upper, *bounds = map(number_or_file, (*sides, *(self.bounds or (None, None))))
+        return {"matrix": file, "lower": lower, "upper": upper, "bounds": bounds}
+
+    def open(self, team: Team) -> OpenSystem:
+        from parsolve.data.models import is_model
+        from parsolve.feasibility import Linear, read_lp
+
+        if self.equal is not None and (self.lower, self.upper) != (None, None):
+            raise InputError("give either --equal, or --lower and --upper")
+        if is_model(self.matrix):
+            if any(option is not None for option in self[1:]):
+                raise InputError(
+                    f"{self.matrix} has its own rows, sides and bounds; drop the options that set them"
+                )
+            model = team.once(lambda: read_lp(self.matrix))
+            return OpenSystem(model.constraints, model.bounds, model.column_names, model)
+        file, lower, upper, bounds = self.inputs().values()
+        A = team.rows(file, "A")
+        if lower is None and upper is None:
+            raise InputError(f"say what {self.matrix} @ x must be, with --lower, --upper or --equal")
+        return OpenSystem(Linear(A, lower, upper, names=A.ids), bounds, A.columns, None)  # type: ignore[arg-type]
+
+
+def row_name(row: int, names: Sequence[str] | None) -> str:
+    return f"row {row}" if names is None else str(names[row])
+
+
+def heaviest(weights: Any, names: Sequence[str] | None) -> str:
+    """How many rows have a weight, and the names of those with the largest."""
+    used = weights.nonzero()[0]
+    rows = used[(-abs(weights[used])).argsort(kind="stable")[:_ROWS_SHOWN]]
+    listed = [row_name(row, names) for row in rows] + ["..."] * (len(used) > _ROWS_SHOWN)
+    return f"({len(used)}): {', '.join(listed) or 'none'}"
