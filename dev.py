@@ -22,9 +22,13 @@ def prepare():
         return
     print(f"Installing parsolve and its tools into {HOME} ...", file=sys.stderr)
     venv.create(HOME, with_pip=True, symlinks=True)
-    install = [HOME / "bin" / "python", "-m", "pip", "install", "--quiet", "--editable", ".[mpich,dev]"]
+    python = HOME / "bin" / "python"
+    install = [python, "-m", "pip", "install", "--quiet", "--no-compile", "--editable", ".[mpich,dev]"]
     if subprocess.run(install, cwd=ROOT, stdout=sys.stderr).returncode:
         sys.exit("The installation failed; see pip's messages above.")
+    # pip would compile on one core, and the libraries' own tests too.
+    compile_all = [python, "-m", "compileall", "-qq", "-j0", "-x", "/tests/", ".venv/lib", "parsolve"]
+    subprocess.run(compile_all, cwd=ROOT)
     stamp.write_bytes(wanted)
 
 

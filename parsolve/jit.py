@@ -97,6 +97,13 @@ class _Cache(FunctionCache):
         return found
 
     def _find(self, sig: Any, target_context: Any) -> Any:
+        # Numba would first import all that it can compile, which takes longer than a small solve. Machine
+        # code needs only the runtime, unless it hashes: so kernels use no sets or dicts.
+        with suppress(Exception):
+            from numba.core.runtime import rtsys
+
+            rtsys.initialize(target_context)
+            return self._load_overload(sig, target_context)
         with suppress(Exception):
             return super().load_overload(sig, target_context)
         return None

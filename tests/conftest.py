@@ -4,10 +4,19 @@ from contextlib import ExitStack
 
 import cloudpickle
 import pytest
+import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the limit is set)
 import support
+from threadpoolctl import threadpool_limits
 
 from parsolve.backends.dask_cluster import start_client
 from parsolve.cli import main
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    """Idle BLAS threads spin, on cores that the ranks and workers of other tests need."""
+    with threadpool_limits(1):
+        yield
 
 
 @pytest.fixture(scope="session")

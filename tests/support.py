@@ -1,5 +1,6 @@
 """Running things the way users do: as commands, under mpirun, and on the reference data."""
 
+import gc
 import importlib
 import json
 import os
@@ -30,6 +31,8 @@ def reference(relative):
 
 def environment(**extra):
     paths = {"PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}", "PYTHONPATH": str(TESTS)}
+    # Tests start more ranks than there are cores, so a waiting rank should sleep and not spin.
+    paths["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"
     return os.environ | paths | {name: str(value) for name, value in extra.items()}
 
 
@@ -94,3 +97,4 @@ if __name__ == "__main__":
     module, name, arguments = pickle.loads(Path(sys.argv[1]).read_bytes())
     value = getattr(importlib.import_module(module), name)(*arguments, backend="mpi")
     Path(sys.argv[1]).with_suffix(f".{MPI.COMM_WORLD.rank}").write_bytes(pickle.dumps(value))
+    gc.freeze()  # for a quick exit

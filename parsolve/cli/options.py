@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import gc
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -37,8 +38,12 @@ def solving(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def with_job(**given: Any) -> None:
+        # Searching the objects of NumPy, SciPy and Numba for garbage would take a fifth of a small solve.
+        gc.disable()
         from parsolve.cli.job import Job
 
+        gc.freeze()
+        gc.enable()
         names = (flag.partition("/")[0].removeprefix("--").replace("-", "_") for flag in _SHARED)
         with Job(**{name: given.pop(name) for name in names}) as job:
             command(job, **given)
