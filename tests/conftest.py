@@ -1,15 +1,22 @@
+import os
 import sys
 import warnings
 from contextlib import ExitStack
 
 import cloudpickle
+import dask
 import pytest
 import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the limit is set)
-import support
+from ranks import Ranks
 from threadpoolctl import threadpool_limits
 
 from parsolve.backends.dask_cluster import start_client
 from parsolve.cli import main
+
+# An idle Dask process watches itself with 3% of a core, and the tests keep several.
+os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"
+os.environ["DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL"] = "1s"
+dask.config.refresh()
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -26,12 +33,23 @@ def client():
         yield start_client(2, stack)
 
 
+@pytest.fixture(scope="session")
+def on_ranks():
+    """`on_ranks(n, f, *args)` is each rank's value of `f(*args, backend="mpi")`.
+
+    Later tests get the same processes, so `f` must undo what it changes in them.
+    """
+    teams = {size: Ranks(size) for size in (2, 3)}
+    yield lambda size, *call: teams[size](*call)
+    for team in teams.values():
+        team.close()
+
+
 @pytest.fixture(params=["threads", "mpi", "dask"])
-def on_backend(request, tmp_path):
+def on_backend(request, on_ranks):
     """`on_backend(f, *args)` is `f(*args, backend=...)` on three threads, on two ranks and on two workers.
 
-    `f` stands at the top level of its module and passes its keyword arguments on to the solves. Starting
-    ranks takes a second or two, so let one call cover many cases.
+    `f` stands at the top level of its module and passes its keyword arguments on to the solves.
     """
 
     def call(function, *args):
@@ -40,7 +58,7 @@ def on_backend(request, tmp_path):
         if request.param == "dask":
             cloudpickle.register_pickle_by_value(sys.modules[function.__module__])
             return function(*args, backend=request.getfixturevalue("client"))
-        return support.on_ranks(2, function, *args, folder=tmp_path)[0]
+        return on_ranks(2, function, *args)[0]
 
     return call
 

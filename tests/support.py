@@ -1,10 +1,7 @@
 """Running things the way users do: as commands, under mpirun, and on the reference data."""
 
-import gc
-import importlib
 import json
 import os
-import pickle
 import shutil
 import signal
 import subprocess
@@ -76,25 +73,3 @@ def parsolve_json(*args, code=0, **how):
     done = parsolve(*args, "--json", **how)
     assert done.returncode == code, done.stderr
     return json.loads(done.stdout)
-
-
-def on_ranks(ranks, function, *args, folder, timeout=200):
-    """Each rank's value of `function(*args, backend="mpi")`, for a function at a test module's top level."""
-    exchange = Path(folder) / "call"
-    exchange.write_bytes(pickle.dumps((function.__module__, function.__name__, args)))
-    where = Path(sys.modules[function.__module__].__file__).parent
-    done = run([sys.executable, __file__, exchange, where], ranks=ranks, timeout=timeout)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return [pickle.loads(exchange.with_suffix(f".{rank}").read_bytes()) for rank in range(ranks)]
-
-
-if __name__ == "__main__":
-    from mpi4py import MPI
-
-    import parsolve.backends
-
-    sys.path.insert(0, sys.argv[2])
-    module, name, arguments = pickle.loads(Path(sys.argv[1]).read_bytes())
-    value = getattr(importlib.import_module(module), name)(*arguments, backend="mpi")
-    Path(sys.argv[1]).with_suffix(f".{MPI.COMM_WORLD.rank}").write_bytes(pickle.dumps(value))
-    gc.freeze()  # for a quick exit

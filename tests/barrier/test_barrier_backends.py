@@ -5,7 +5,7 @@ import shutil
 import numpy as np
 import pytest
 from barrier_programs import balls, clarabel_least, infeasible, mixed, tall, unbounded
-from support import SAMPLES, on_ranks
+from support import SAMPLES
 
 import parsolve as ps
 from parsolve.problems.hall import p1
@@ -65,8 +65,8 @@ def own_rows(backend):
     return ps.minimize(lp.c, rows, bounds=(lp.lo, lp.hi), backend=backend), solve_hall(backend=backend)
 
 
-def test_each_rank_may_bring_its_own_rows(tmp_path):
-    for result, hall in on_ranks(3, own_rows, folder=tmp_path):
+def test_each_rank_may_bring_its_own_rows(on_ranks):
+    for result, hall in on_ranks(3, own_rows):
         assert result.status == "converged"
         mixed(np.random.default_rng(0)).check(result)
         np.testing.assert_allclose(hall.x, p1().x, atol=1e-7)

@@ -78,10 +78,10 @@ def assert_right(result, a=A, b=B, steps=STEPS):
 
 def until(condition, what, seconds=60):
     """The first true value of `condition()`."""
-    deadline = time.monotonic() + seconds
+    deadline = (began := time.monotonic()) + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, f"waited {seconds} s for {what() if callable(what) else what}"
-        time.sleep(0.03)
+        time.sleep(0.03 + (time.monotonic() - began) / 40)
     return value
 
 

@@ -63,12 +63,12 @@ def up_to(path, iterations, **options):
     return solve(checkpoint=path, max_iter=iterations, callback=steps.append, **options), len(steps)
 
 
-def test_saved_on_two_ranks_it_finishes_on_three_and_on_dask(tmp_path, client):
+def test_saved_on_two_ranks_it_finishes_on_three_and_on_dask(tmp_path, client, on_ranks):
     first, second = tmp_path / "first", tmp_path / "second"
-    support.on_ranks(2, up_to, first, 390, folder=tmp_path)
+    on_ranks(2, up_to, first, 390)
     second.write_bytes(first.read_bytes())
     finished = [
-        *support.on_ranks(3, up_to, first, None, folder=tmp_path),
+        *on_ranks(3, up_to, first, None),
         up_to(second, None, backend=client),
     ]
     for result, steps in finished:

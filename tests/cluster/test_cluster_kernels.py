@@ -2,10 +2,12 @@
 
 import json
 import sys
+from contextlib import closing
 
 import pytest
 import support
 from descent import solve
+from ranks import Ranks
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from parsolve.backends.threads import BLAS_VARIABLES, allowed_cores
@@ -84,8 +86,10 @@ def openblas(monkeypatch):
         monkeypatch.delenv(variable, raising=False)
 
 
-def test_ranks_share_the_cores(openblas, tmp_path):
-    for during, after in support.on_ranks(2, blas_threads_in_a_solve, folder=tmp_path):
+def test_ranks_share_the_cores(openblas):
+    with closing(Ranks(2)) as ranks:  # new ones, without the variables
+        counts = ranks(blas_threads_in_a_solve)
+    for during, after in counts:
         assert 1 <= during <= max(1, len(allowed_cores()) // 2) and after == 7
 
 

@@ -3,6 +3,7 @@
 import sys
 import textwrap
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -82,8 +83,8 @@ def failures_on_the_last_rank(folder, **options):
     return raised, solve(steps=5, **options)
 
 
-def test_every_rank_raises_the_error_of_one_and_can_go_on(tmp_path):
-    (raised, after), *others = support.on_ranks(3, failures_on_the_last_rank, tmp_path, folder=tmp_path)
+def test_every_rank_raises_the_error_of_one_and_can_go_on(tmp_path, on_ranks):
+    (raised, after), *others = on_ranks(3, failures_on_the_last_rank, tmp_path)
     expected = {
         "loading": "OSError: planted fault",
         "function": "KeyError: 'planted fault'",
@@ -139,8 +140,8 @@ def odd_layouts(backend):
     return results, solve(steps=5 + world.rank % 2, backend=half), solve(A[:2], B[:2], 4, backend=backend)
 
 
-def test_empty_parts_sub_communicators_and_more_ranks_than_rows(tmp_path):
-    for rank, (results, half, tiny) in enumerate(support.on_ranks(3, odd_layouts, folder=tmp_path)):
+def test_empty_parts_sub_communicators_and_more_ranks_than_rows(on_ranks):
+    for rank, (results, half, tiny) in enumerate(on_ranks(3, odd_layouts)):
         for result in results:
             assert_right(result, steps=4)
         assert_right(half, steps=5 + rank % 2)
@@ -176,13 +177,13 @@ def in_short_messages(backend):
     with open_team(MPI.COMM_WORLD) as team, team.shard(keep, team.rows(WIDE, "wide")) as shards:
         fields = Sum(700), Max(700), Least(2, batch=700)
         whole = shards.reduce(columns, into=fields)
-        mpi_messages.PACKED_NUMBERS, mpi_messages.MESSAGE_BYTES = 100, 1000
         comm, team.comm = team.comm, Strict()
-        return whole, shards.reduce(columns, into=fields), shards.collect(tuple)[0]
+        with mock.patch.multiple(mpi_messages, PACKED_NUMBERS=100, MESSAGE_BYTES=1000):
+            return whole, shards.reduce(columns, into=fields), shards.collect(tuple)[0]
 
 
-def test_split_messages_are_right_and_all_ranks_get_the_same_bits(tmp_path):
-    ranks = support.on_ranks(3, in_short_messages, folder=tmp_path)
+def test_split_messages_are_right_and_all_ranks_get_the_same_bits(on_ranks):
+    ranks = on_ranks(3, in_short_messages)
     for *reductions, collected in ranks:
         np.testing.assert_array_equal(collected, WIDE)
         for (total, most, least), of_rank_0 in zip(reductions, ranks[0], strict=False):

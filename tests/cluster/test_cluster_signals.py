@@ -60,8 +60,8 @@ def stopped_on_one_rank(**options):
     return [(result["status"], result["iterations"]) for result in results]
 
 
-def test_one_ranks_signal_callback_or_clock_stops_all_at_the_same_iteration(tmp_path):
-    first, *others = support.on_ranks(3, stopped_on_one_rank, folder=tmp_path)
+def test_one_ranks_signal_callback_or_clock_stops_all_at_the_same_iteration(on_ranks):
+    first, *others = on_ranks(3, stopped_on_one_rank)
     assert others == [first, first]
     assert first[:2] == [("interrupted", 4), ("interrupted", 6)] and first[2][0] == "limit"
 

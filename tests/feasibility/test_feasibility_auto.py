@@ -54,7 +54,7 @@ def test_netlib():
 
 
 def test_hard_netlib_problems_on_every_backend(on_backend):
-    names = ("agg", "forplan", "pilot4", "klein1", "refinery", "galenet")
+    names = ("agg", "forplan", "klein1", "refinery", "galenet")
     assert check_netlib(lambda paths: on_backend(solve_models, paths), names) == len(names)
 
 

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 from feasibility_checks import assert_evidence
 from scipy.sparse.linalg import LinearOperator
-from support import SAMPLES, on_ranks
+from support import SAMPLES
 
 import parsolve as ps
 from parsolve.problems.random_systems import random_system
@@ -71,8 +71,8 @@ def own_rows(backend):
     return ps.feasible_point(rows, bounds=bounds, backend=backend)
 
 
-def test_each_rank_may_bring_its_own_rows(tmp_path):
-    for result in on_ranks(3, own_rows, folder=tmp_path):
+def test_each_rank_may_bring_its_own_rows(on_ranks):
+    for result in on_ranks(3, own_rows):
         assert_evidence(*random_system("infeasible", 2), result, "infeasible")
 
 

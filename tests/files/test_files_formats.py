@@ -132,11 +132,11 @@ def readings_of_this_rank(paths, backend):
     return parse.call_count, [call.args[1:] for call in read.call_args_list]
 
 
-def test_text_is_parsed_once_and_a_rank_reads_only_its_rows(tmp_path):
+def test_text_is_parsed_once_and_a_rank_reads_only_its_rows(tmp_path, on_ranks):
     paths = [tmp_path / name for name in ("plain.csv", "plain.npy", "plain.h5", "plain.parquet")]
     for path in paths:
         FORMATS[path.name](path)
-    found = support.on_ranks(2, readings_of_this_rank, paths, folder=tmp_path)
+    found = on_ranks(2, readings_of_this_rank, paths)
     assert found == [(1, [(0, 11)] * 3), (0, [(11, 23)] * 3)]
 
 

@@ -104,9 +104,9 @@ def own_rows(backend):
     return distance
 
 
-def test_ranks_with_their_own_rows(tmp_path):
+def test_ranks_with_their_own_rows(on_ranks):
     points, query = ball("d", 900, 20)
-    distances = support.on_ranks(3, own_rows, folder=tmp_path)
+    distances = on_ranks(3, own_rows)
     assert len(set(distances)) == 1 and distances[0] == pytest.approx(ps.Hull(points).project(query).distance)
 
 

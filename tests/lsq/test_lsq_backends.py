@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 from lsq_cases import METHODS, SOLVERS, START, TIGHT, T, Y, decay, decay_jacobian, linear, linear_jacobian
 from scipy.optimize import least_squares, nnls
-from support import SAMPLES, on_ranks
+from support import SAMPLES
 
 import parsolve as ps
 
@@ -60,8 +60,8 @@ def own_rows(backend):
     return [fit_decay(data=data, backend=backend, **settings).x for settings in KINDS.values()]
 
 
-def test_each_rank_may_bring_its_own_rows(tmp_path):
-    first, *others = on_ranks(3, own_rows, folder=tmp_path)
+def test_each_rank_may_bring_its_own_rows(on_ranks):
+    first, *others = on_ranks(3, own_rows)
     np.testing.assert_allclose(first, [BEST] * len(KINDS), rtol=1e-7)
     np.testing.assert_array_equal(others, [first, first])
 
