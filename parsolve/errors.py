@@ -34,4 +34,5 @@ def one_of(value: object, name: str, choices: Collection[str]) -> str:
     """`value`, if it is one of `choices`."""
     if isinstance(value, str) and value in choices:
         return value
-    raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}")
+    shown = repr(value) if isinstance(value, str | None) else type(value).__name__
+    raise InputError(f"{name} must be one of {', '.join(choices)}, not {shown}")

@@ -51,7 +51,7 @@ class Minimum(Result):
 
 def minimize(
     cost: Any,
-    constraints: Any,
+    constraints: Any = None,
     x0: Any = None,
     bounds: Any = None,
     *,
@@ -75,7 +75,7 @@ def minimize(
             _check_functions(cost, jac, hess)
         blocks = open_constraints(team, [] if constraints is None else constraints)
         with team.together():
-            n = _count_unknowns(blocks, None if callable(cost) else cost, x0)
+            n = _count_unknowns(blocks, None if callable(cost) else cost, x0, bounds)
             limits = np.array(box(bounds, n))
             given = vector(0 if x0 is None else x0, "x0", n)
             start = _inside(given, limits, 1.0)
@@ -128,7 +128,7 @@ def _check_functions(cost: Any, jac: Any, hess: Any) -> None:
         raise InputError(f"hess must be a function or None, not {hess!r}")
 
 
-def _count_unknowns(blocks: list[OpenLinear | OpenSmooth], c: Any, x0: Any) -> int:
+def _count_unknowns(blocks: list[OpenLinear | OpenSmooth], c: Any, x0: Any, bounds: Any) -> int:
     for block in blocks:
         if isinstance(block, OpenLinear) and not isinstance(block.A, Rows):
             raise InputError(f"minimize needs the entries of {block.name}; give a matrix, not an operator")
@@ -136,7 +136,7 @@ def _count_unknowns(blocks: list[OpenLinear | OpenSmooth], c: Any, x0: Any) -> i
             raise InputError(
                 f"minimize needs smooth constraints, which {block.name} does not give; use Convex"
             )
-    if (n := count_unknowns(blocks, cost=c, x0=x0)) > MOST_UNKNOWNS:
+    if (n := count_unknowns(blocks, bounds, cost=c, x0=x0)) > MOST_UNKNOWNS:
         raise InputError(
             f"minimize takes at most {MOST_UNKNOWNS} unknowns, not {n}: every step factors a dense matrix of "
             "that order. Use a sparse solver, or feasible_point with the cost as one more row"

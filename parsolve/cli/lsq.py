@@ -19,7 +19,9 @@ _SHOWN = 20
 
 @click.command()
 @click.argument("matrix", metavar="A")
-@click.option("--equal", metavar="V", required=True, help="What A @ x should be: a number or a file.")
+@click.option(
+    "--equal", metavar="V", required=True, help="What A @ x should be: a number, a file or a column of A."
+)
 @click.option("--bounds", nargs=2, metavar="LO HI", help="Bounds on x: numbers (inf too) or files.")
 @click.option("--columns", metavar="A,B,...", help="The columns of a table that make up A.")
 @click.option("--covariance", is_flag=True, help="Also give the covariance and the standard errors of x.")
@@ -33,12 +35,17 @@ def lsq(
     column of A that counts as zero, 1e-8 by default.
     """
     from parsolve.data import File
+    from parsolve.data.columns import entry_names, require_same_order
+    from parsolve.data.files import without_sides
     from parsolve.lsq.solve import TOL, least_squares
 
-    file, target = File(matrix, tuple(columns.split(",")) if columns else None), number_or_file(equal)
+    target = number_or_file(equal, matrix)
+    file = without_sides(File(matrix, tuple(columns.split(",")) if columns else None), target)
     box = [number_or_file(bound) for bound in bounds or (None, None)]
     team = job.begin(matrix=file, equal=target, bounds=box, tol=TOL if job.tol is None else job.tol)
     A, b = team.rows(file, "A"), team.numbers(target, "--equal")
+    sides = {"the lower bound": box[0], "the upper bound": box[1]}
+    team.once(lambda: require_same_order({A.name: A.columns} | {k: entry_names(v) for k, v in sides.items()}))
     rows: dict[str, Any] = {"data": A, "args": (b,)} if isinstance(b, float) else {"data": (A, b)}
     result = least_squares(
         _residuals, [0.0] * A.shape[1], _jacobian, box, covariance=covariance, **rows, **job.options

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import gc
+import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -54,11 +55,12 @@ def solving(command: Callable[..., None]) -> Callable[..., None]:
     return with_job
 
 
-def number_or_file(text: str | None) -> float | File | None:
-    """The value of an option that takes a number or the path of a vector."""
+def number_or_file(text: str | None, table: str | None = None) -> float | File | None:
+    """The value of an option that takes a number, the path of a vector, or a column of `table`."""
     from parsolve.data import File
 
     try:
         return None if text is None else float(text)
     except ValueError:
-        return File(str(text))
+        is_column = table is not None and not os.path.exists(str(text)) and not set(str(text)) & set("./:")
+        return File(f"{table}:{text}" if is_column else str(text))

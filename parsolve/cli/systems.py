@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _ROWS_SHOWN = 8
 _PARAMETERS = (
     click.argument("matrix", metavar="MODEL.mps|A"),
-    click.option("--lower", metavar="V", help="The least value of A @ x: a number or a file."),
+    click.option("--lower", metavar="V", help="The least value of A @ x: a number, a file or a column of A."),
     click.option("--upper", metavar="V", help="The largest value of A @ x."),
     click.option("--equal", metavar="V", help="Both at once."),
     click.option("--bounds", nargs=2, metavar="LO HI", help="Bounds on x: numbers (inf too) or files."),
@@ -53,11 +53,13 @@ class GivenSystem(NamedTuple):
     def inputs(self) -> dict[str, Any]:
         """For `Job.begin`, and so for `parsolve verify`."""
         from parsolve.data import File
+        from parsolve.data.files import without_sides
 
         file = File(self.matrix, tuple(self.columns.split(",")) if self.columns else None, id=self.id_column)
         sides = (self.lower, self.upper) if self.equal is None else (self.equal, self.equal)
-        lower, upper, *bounds = map(number_or_file, (*sides, *(self.bounds or (None, None))))
-        return {"matrix": file, "lower": lower, "upper": upper, "bounds": bounds}
+        lower, upper = (number_or_file(side, self.matrix) for side in sides)
+        bounds = [number_or_file(bound) for bound in self.bounds or (None, None)]
+        return {"matrix": without_sides(file, lower, upper), "lower": lower, "upper": upper, "bounds": bounds}
 
     def open(self, team: Team) -> OpenSystem:
         from parsolve.data.models import is_model

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import warnings
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -91,12 +93,28 @@ def box(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
             "bounds is a list of two tuples, which may mean (lo, hi) or one pair per unknown; "
             "write it as a tuple of lists: ([lo_0, lo_1], [hi_0, hi_1])"
         )
+    if size == 2 and _could_be_pairs(bounds):
+        warnings.warn(
+            "bounds is read as (lo, hi), not as one pair per unknown; to make that plain, write it as a "
+            "tuple of lists: ([lo_0, lo_1], [hi_0, hi_1])",
+            stacklevel=3,
+        )
     lo = vector(-np.inf if bounds[0] is None else bounds[0], "the lower bound", size, finite=False)
     hi = vector(np.inf if bounds[1] is None else bounds[1], "the upper bound", size, finite=False)
     if (empty := (lo > hi) | (lo == np.inf) | (hi == -np.inf)).any():
         j = int(empty.argmax())
         raise InputError(f"bounds leave no value for unknown {j}: lower {lo[j]}, upper {hi[j]}")
     return lo, hi
+
+
+def _could_be_pairs(bounds: Any) -> bool:
+    """Whether bounds on two unknowns also make sense, and another one, in the manner of SciPy's `linprog`."""
+    if isinstance(bounds, tuple) and not all(isinstance(side, tuple) for side in bounds):
+        return False
+    with suppress(TypeError, ValueError):
+        (a, b), (c, d) = np.array(bounds, dtype=np.float64)
+        return bool(a < b and c < d and b != c)
+    return False
 
 
 def checksum(block: Block, start: int) -> int:

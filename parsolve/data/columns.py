@@ -6,13 +6,14 @@ import re
 import unicodedata
 import warnings
 from collections import Counter
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from parsolve.data.blocks import dense, standard
-from parsolve.data.rows import ArrayRows, Block, File, Rows
+from parsolve.data.rows import ArrayRows, Block, File, Rows, as_rows, is_file
 from parsolve.data.source import FileRows, listed, require_memory
 from parsolve.errors import InputError
 
@@ -61,7 +62,8 @@ def choose_columns(
 
     label, id = find(file.label, file.label_optional), find(file.id, file.id_optional)
     if file.columns is None:
-        numbers = [j for j in range(width) if j not in unused and j != label and j != id]
+        taken = {*unused, label, id, *map(find, file.without)}
+        numbers = [j for j in range(width) if j not in taken]
     else:
         numbers = [j for j in map(find, file.columns) if j is not None]
     if not numbers:
@@ -70,8 +72,10 @@ def choose_columns(
         return Choice(numbers, label, id, None)
     chosen = tuple(names[j] for j in numbers)
     if file.columns is None and len(chosen) > 1 and folded(chosen[0]) in ("id", "index"):
-        message = f"{name}: column {chosen[0]!r} is read as data; if it is not, give --id {chosen[0]}"
-        warnings.warn(message, stacklevel=2)
+        message = (
+            f"{name}: column {chosen[0]!r} is read as data; if it is not, drop it or give --id {chosen[0]}"
+        )
+        warnings.warn(message, stacklevel=1)
     loose = isinstance(names, LooseNames) or chosen == tuple(map(str, range(len(chosen))))
     return Choice(numbers, label, id, LooseNames(chosen) if loose else chosen)
 
@@ -128,7 +132,8 @@ class PickedRows(FileRows):
 def pick_columns(rows: Rows, file: File) -> Rows:
     """The columns that `file` asks for, from a matrix without a header."""
     extras = ((file.label, file.label_optional), (file.id, file.id_optional))
-    if file.columns is None and all(c is None or (optional and not is_position(c)) for c, optional in extras):
+    plain = file.columns is None and not file.without
+    if plain and all(c is None or (optional and not is_position(c)) for c, optional in extras):
         return rows
     if len(rows.shape) != 2:
         raise InputError(f"{rows.name} has no columns to choose from: its shape is {rows.shape}")
@@ -166,6 +171,29 @@ def match_columns(queries: ArrayRows, wanted: Rows) -> ArrayRows:
     matched = ArrayRows(standard(queries.array[:, order], queries.name), queries.name, wanted.columns)
     matched.labels, matched.ids = queries.labels, queries.ids
     return matched
+
+
+def entry_names(vector: Any) -> Sequence[str] | None:
+    """The names of a vector's entries, if it is a pandas Series or a row under a header."""
+    if hasattr(vector, "to_frame") and hasattr(vector, "index"):
+        return tuple(vector.index) if all(isinstance(name, str) for name in vector.index) else None
+    return as_rows(vector, "a vector", 1).columns if is_file(vector) or hasattr(vector, "columns") else None
+
+
+def require_same_order(headers: Mapping[str, Sequence[str] | None]) -> None:
+    """Refuse inputs that are combined by position, if they have one name in different places."""
+    places: dict[str, tuple[int, str]] = {}
+    for owner, names in headers.items():
+        if names is None or isinstance(names, LooseNames) or len(set(names)) < len(names):
+            continue
+        exact = len(set(map(folded, names))) < len(names)
+        for j, name in enumerate(names):
+            place, other = places.setdefault(name if exact else folded(name), (j, owner))
+            if place != j:
+                raise InputError(
+                    f"{name!r} is at position {place} in {other} but at {j} in {owner} (counting from 0); "
+                    "unknowns are matched by position, so put the names in the same order"
+                )
 
 
 def _order(queries: Rows, wanted: Rows) -> list[int] | None:

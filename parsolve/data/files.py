@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import os
 from dataclasses import replace
+from typing import Any
 
 from parsolve.data.blocks import dense
 from parsolve.data.columns import PickedRows, pick_columns
 from parsolve.data.models import is_model
-from parsolve.data.rows import ArrayRows, File, Rows
+from parsolve.data.rows import ArrayRows, File, Rows, is_file
 from parsolve.data.source import FileRows, reading, require_file, require_memory
 from parsolve.data.text import Text
 from parsolve.errors import InputError
@@ -74,6 +75,21 @@ def split_path(path: str) -> tuple[str, str | None]:
     )
 
 
+def without_sides(matrix: Any, *sides: Any) -> Any:
+    """`matrix`, less those of its columns that serve as `sides`, if it is a path and they are path:column."""
+    if not is_file(matrix):
+        return matrix
+    table, *vectors = (
+        v if isinstance(v, File) else File(os.fspath(v)) for v in (matrix, *sides) if is_file(v)
+    )
+    taken = [
+        column
+        for path, column in (split_path(vector.path) for vector in vectors)
+        if column is not None and os.path.realpath(path) == os.path.realpath(table.path)
+    ]
+    return replace(table, without=tuple(dict.fromkeys(taken))) if taken else table
+
+
 def _text_format(path: str) -> str:
     if is_model(path):
         return "model"
@@ -132,4 +148,6 @@ def _as_vector(rows: Rows) -> Rows:
         vector = ArrayRows((dense(block) if rows.sparse else block).reshape(-1), rows.name)
     if rows.shape[1] == 1:
         vector.labels, vector.ids = rows.labels, rows.ids
+    else:
+        vector.columns = rows.columns
     return vector

@@ -32,6 +32,8 @@ class File:
     label_optional: bool = False
     """Whether the table may lack its label column, as a test set does."""
     id_optional: bool = False
+    without: tuple[str, ...] = ()
+    """Columns that are used for something else, and are left out unless `columns` asks for them."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,7 @@ class Rows(ABC):
     lazy: bool = False
     """True for a small, picklable description of a file: every process can read its own rows."""
     columns: tuple[str, ...] | None = None
+    """The header. A vector has one if it came as a row."""
     labels: np.ndarray | None = None
     ids: np.ndarray | None = None
 
@@ -198,17 +201,20 @@ def _from_memory(value: Any, name: str, ndim: int | None) -> Rows:
         value = value.toarray()
     if np.ma.is_masked(value):
         raise InputError(f"{name} has masked entries; fill them or drop their rows")
+    header = list(getattr(value, "column_names", getattr(value, "columns", ())))
+    names = tuple(header) if header and all(isinstance(column, str) for column in header) else None
     try:
         array = np.asarray(value)
         if array.dtype == object:
             array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
-        raise InputError(f"{name} must be a rectangular array of numbers: {error}") from None
+        kinds = zip(header, getattr(value, "dtypes", ()), strict=False)
+        texts = [column for column, kind in kinds if getattr(kind, "kind", "") == "O"]
+        cure = f"; drop column {texts[0]!r}, or make it numeric" if texts else ""
+        raise InputError(f"{name} must be a rectangular array of numbers: {error}{cure}") from None
     if ndim == 1 and _is_flat(array.shape):
-        return ArrayRows(array.reshape(-1), name)
-    header = list(getattr(value, "column_names", getattr(value, "columns", ())))
-    named = bool(header) and all(isinstance(column, str) for column in header)
-    return ArrayRows(array, name, tuple(header) if named else None)
+        return ArrayRows(array.reshape(-1), name, names if array.shape[1] > 1 else None)
+    return ArrayRows(array, name, names)
 
 
 def _is_flat(shape: tuple[int, ...]) -> bool:

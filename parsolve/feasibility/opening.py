@@ -16,6 +16,8 @@ import scipy.sparse as sp
 
 from parsolve.backends import Team
 from parsolve.data.blocks import dense, require_finite, vector
+from parsolve.data.columns import entry_names, require_same_order
+from parsolve.data.files import without_sides
 from parsolve.data.rows import Block, LocalPart, Rows, is_file
 from parsolve.errors import InputError
 from parsolve.feasibility import functions
@@ -63,8 +65,13 @@ def open_constraints(team: Team, constraints: Any) -> list[OpenLinear | OpenSmoo
     ]
 
 
-def count_unknowns(blocks: Sequence[OpenLinear | OpenSmooth], **others: Any) -> int:
-    """The number of unknowns that the blocks and the vectors `others` agree on."""
+def count_unknowns(blocks: Sequence[OpenLinear | OpenSmooth], bounds: Any, **others: Any) -> int:
+    """The number of unknowns that the blocks and the vectors `others` agree on. So must any names of them."""
+    matrices = (block for block in blocks if isinstance(block, OpenLinear) and isinstance(block.A, Rows))
+    vectors = others | named_bounds(bounds)
+    require_same_order(
+        {block.name: block.A.columns for block in matrices} | {k: entry_names(v) for k, v in vectors.items()}
+    )
     sizes = {block.name: block.unknowns for block in blocks if block.unknowns is not None}
     for name, value in others.items():
         if value is not None and (not isinstance(value, Real) or not sizes):
@@ -77,6 +84,11 @@ def count_unknowns(blocks: Sequence[OpenLinear | OpenSmooth], **others: Any) -> 
     if not (size := next(iter(sizes.values()))):
         raise InputError(f"{next(iter(sizes))} has no columns; there must be at least one unknown")
     return size
+
+
+def named_bounds(bounds: Any) -> dict[str, Any]:
+    is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
+    return {"the lower bound": bounds[0], "the upper bound": bounds[1]} if is_pair else {}
 
 
 def unsharded_sides(blocks: Sequence[OpenLinear | OpenSmooth]) -> list[list[Any]]:
@@ -147,9 +159,14 @@ def _open(team: Team, given: Any, prefix: str) -> OpenLinear | OpenSmooth:
         sides = functions.Sides(given, f"{prefix}fun")
         hess = sides.hessian if callable(given.hess) else None
         return OpenSmooth(sides.name, sides.value, sides.gradient, hess, convex=False)
+    cure = "write a matrix as Linear(A, lower, upper)"
+    if is_file(given) or hasattr(given, "constraints"):
+        cure = "for a model, pass lp.constraints and bounds=lp.bounds, where lp = read_lp(path)"
+    elif isinstance(given, Real) or getattr(given, "ndim", None) == 1:
+        cure = "if this is the start, pass it as x0="
     raise InputError(
         f"{prefix.rstrip('.') or 'constraints'} must be Linear, Convex, Ball, Quadratic, Projection or "
-        f"one of SciPy's, not {type(given).__name__}; write a matrix as Linear(A, lower, upper)"
+        f"one of SciPy's, not {type(given).__name__}; {cure}"
     )
 
 
@@ -172,7 +189,7 @@ def _open_linear(team: Team, given: Linear, prefix: str) -> OpenLinear:
     elif given.row_norms is not None:
         raise InputError(f"{prefix}row_norms is for a LinearOperator; a matrix's norms are computed")
     else:
-        A = team.rows(given.A, f"{prefix}A")
+        A = team.rows(without_sides(given.A, given.lower, given.upper), f"{prefix}A")
         block = OpenLinear(A.name, A, team.numbers(*lower), team.numbers(*upper), given.names)
     if given.names is not None and len(given.names) != (m := block.A.shape[0]):
         raise InputError(f"{prefix}names has {len(given.names)} entries but {block.name} has {m} rows")

@@ -71,7 +71,7 @@ def feasible_point(
             if (relaxation := positive(relaxation, "relaxation")) >= 2:
                 raise InputError(f"relaxation must lie between 0 and 2, not {relaxation}")
             discrepancy = None if discrepancy is None else positive(discrepancy, "discrepancy")
-            n = count_unknowns(blocks, x0=x0)
+            n = count_unknowns(blocks, bounds, x0=x0)
             lo, hi = box(bounds, n)
             x0 = np.clip(vector(0.0 if x0 is None else x0, "x0", n), lo, hi)
         system = System(run, blocks, (lo, hi), x0, weights)

@@ -48,7 +48,7 @@ def draw(figure: Any, fit: Mixture, values: Any, family: str, scale: Any, counts
     bottom.axhline(0, color="0.6", linewidth=0.8)
     bottom.plot(means, heights - counts.sum())
     bottom.plot(fit.atoms, np.zeros(len(fit.atoms)), ".", color="C3")
-    bottom.set_yscale("symlog", linthresh=1e-4 * counts.sum())
+    bottom.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(1e-4 * counts.sum())), linscale=2)
     bottom.set(xlabel="value, or mean", ylabel="gradient function", xlim=(edges[0], edges[-1]))
 
 

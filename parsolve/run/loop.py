@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from difflib import get_close_matches
 from enum import IntFlag, auto
 from math import inf
 from time import perf_counter
@@ -112,7 +113,11 @@ class Run:
         checkpoint_every: float | None = None,
         backend: Any = "local",
         workers: int | None = None,
+        **unknown: object,
     ) -> None:
+        for name in unknown:
+            close = get_close_matches(name, ("tol", *Options.__annotations__), 1, 0.5)
+            raise InputError(f"there is no option {name}" + "".join(f"; did you mean {c}?" for c in close))
         self._began = perf_counter()
         self.iterations = 0
         self._earlier = Saved({}, 0, 0, 0.0)

@@ -60,6 +60,8 @@ def write_result(path: str, result: ResultFile) -> None:
 
 def read_result(path: str) -> ResultFile:
     """Read an .npz result. An input is sought relative to it first, and then at its absolute path."""
+    if os.fspath(path).lower().endswith(".csv"):
+        raise InputError(f"{path} is a table, which holds no evidence; solve again with --out FILE.npz")
     arrays: dict[str, Any] = read_archive(path, "result", VERSION)
 
     def located(value: dict[str, Any]) -> Any:
@@ -71,6 +73,7 @@ def read_result(path: str) -> ResultFile:
             file,
             path=os.path.normpath(moved) if exists else file.path,
             columns=file.columns and tuple(file.columns),
+            without=tuple(file.without),
         )
 
     try:
