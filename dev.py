@@ -26,8 +26,9 @@ def prepare():
     install = [python, "-m", "pip", "install", "--quiet", "--no-compile", "--editable", ".[mpich,dev]"]
     if subprocess.run(install, cwd=ROOT, stdout=sys.stderr).returncode:
         sys.exit("The installation failed; see pip's messages above.")
-    # pip would compile on one core, and the libraries' own tests too.
-    compile_all = [python, "-m", "compileall", "-qq", "-j0", "-x", "/tests/", ".venv/lib", "parsolve"]
+    # pip would compile on one core, and also much that is seldom imported.
+    unused = "/(tests|mypyc?|numba/cuda|pygments/lexers)/"
+    compile_all = [python, "-m", "compileall", "-qq", "-j0", "-x", unused, ".venv/lib", "parsolve"]
     subprocess.run(compile_all, cwd=ROOT)
     stamp.write_bytes(wanted)
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 import parsolve as ps
-from benchmarks.feasibility import suppy
+from benchmarks.feasibility import PLAIN, suppy
 from benchmarks.harness import DATA, Contestant, peak_bytes, race, report, timed
 from benchmarks.systems import TOLERANCES, load
 
@@ -13,11 +13,9 @@ from benchmarks.systems import TOLERANCES, load
 def iteration(name: str, **backend: Any) -> dict[str, Any]:
     """The mean over a whole solve. Early iterations cost more, since more rows are violated."""
     system, clock = ps.Linear(*load(name)), []
-    for _ in range(2):
-        clock.clear()
-        ps.feasible_point(
-            system, method="ppsa", tol=TOLERANCES[name], callback=lambda p: clock.append(p.seconds), **backend
-        )
+    options = {"method": "ppsa", "tol": TOLERANCES[name], **backend}
+    ps.feasible_point(system, max_iter=2, **options)
+    ps.feasible_point(system, callback=lambda progress: clock.append(progress.seconds), **options)
     steps = np.diff(clock)
     return {"seconds": steps.mean(), "first ten": steps[:10].mean(), "iterations": len(clock)}
 
@@ -48,7 +46,7 @@ def main() -> None:
                 "two ranks": Contestant(iteration, given | {"backend": "mpi"}, ranks=2),
                 "two workers": Contestant(iteration, given | {"backend": "dask", "workers": 2}),
                 "A @ x": Contestant(product, given),
-                "SupPy": Contestant(suppy, given | {"method": "ExtrapolatedLandweberHyperslab"}),
+                "SupPy": Contestant(suppy, given | {"method": PLAIN, "patience": 5}),
             }
         )
         seconds = {who: figures["seconds"] for who, figures in found.items()}

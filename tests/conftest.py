@@ -1,4 +1,5 @@
 import os
+import signal
 import sys
 import warnings
 from contextlib import ExitStack
@@ -24,6 +25,12 @@ def one_blas_thread():
     """Idle BLAS threads spin, on cores that the ranks and workers of other tests need."""
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def ctrl_c_is_heard():
+    """A shell starts background jobs with SIGINT ignored, which the processes of a test would inherit."""
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")
