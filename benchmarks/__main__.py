@@ -8,7 +8,7 @@ from benchmarks.harness import ROOT
 NAMES = (
     *("feasibility", "passes", "netlib", "santos", "model"),
     *("hull", "hull_tables", "mnist"),
-    *("lsq", "barrier", "mixture", "files", "startup"),
+    *("lsq", "barrier", "mixture", "files", "startup", "defeats"),
 )
 
 if unknown := set(sys.argv[1:]) - set(NAMES):
