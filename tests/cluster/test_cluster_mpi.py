@@ -122,8 +122,8 @@ def test_without_an_mpi_library_the_backend_says_what_to_install(tmp_path):
     none = {"MPI4PY_LIBMPI": tmp_path}
     asked = support.parsolve("doctor", "--backend", "mpi", env=none)
     assert asked.returncode == 2 and "pip install mpich" in asked.stderr and "Traceback" not in asked.stderr
-    found = support.parsolve_json("doctor", "--backend", "dask", "--workers", 1, env=none)
-    assert (found["mpi_library"], found["backend"], found["workers"]) == (None, "dask", 1)
+    found = support.parsolve_json("doctor", "--workers", 1, env=none)
+    assert (found["mpi_library"], found["backend"], found["workers"]) == (None, "local", 1)
 
 
 def odd_layouts(backend):
