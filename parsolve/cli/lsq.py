@@ -35,7 +35,7 @@ def lsq(
     column of A that counts as zero, 1e-8 by default.
     """
     from parsolve.data import File
-    from parsolve.data.columns import entry_names, require_same_order
+    from parsolve.data.columns import require_same_order
     from parsolve.data.files import without_sides
     from parsolve.lsq.solve import TOL, least_squares
 
@@ -44,8 +44,7 @@ def lsq(
     box = [number_or_file(bound) for bound in bounds or (None, None)]
     team = job.begin(matrix=file, equal=target, bounds=box, tol=TOL if job.tol is None else job.tol)
     A, b = team.rows(file, "A"), team.numbers(target, "--equal")
-    sides = {"the lower bound": box[0], "the upper bound": box[1]}
-    team.once(lambda: require_same_order({A.name: A.columns} | {k: entry_names(v) for k, v in sides.items()}))
+    team.once(lambda: require_same_order([A], box))
     rows: dict[str, Any] = {"data": A, "args": (b,)} if isinstance(b, float) else {"data": (A, b)}
     result = least_squares(
         _residuals, [0.0] * A.shape[1], _jacobian, box, covariance=covariance, **rows, **job.options

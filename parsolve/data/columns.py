@@ -6,7 +6,7 @@ import re
 import unicodedata
 import warnings
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -173,15 +173,19 @@ def match_columns(queries: ArrayRows, wanted: Rows) -> ArrayRows:
     return matched
 
 
-def entry_names(vector: Any) -> Sequence[str] | None:
+def _entry_names(vector: Any) -> Sequence[str] | None:
     """The names of a vector's entries, if it is a pandas Series or a row under a header."""
     if hasattr(vector, "to_frame") and hasattr(vector, "index"):
         return tuple(vector.index) if all(isinstance(name, str) for name in vector.index) else None
     return as_rows(vector, "a vector", 1).columns if is_file(vector) or hasattr(vector, "columns") else None
 
 
-def require_same_order(headers: Mapping[str, Sequence[str] | None]) -> None:
-    """Refuse inputs that are combined by position, if they have one name in different places."""
+def require_same_order(matrices: Iterable[Rows], bounds: Any, **vectors: Any) -> None:
+    """Refuse inputs that are combined by position, if they have one unknown's name in different places."""
+    if isinstance(bounds, tuple | list) and len(bounds) == 2:
+        vectors |= {"the lower bound": bounds[0], "the upper bound": bounds[1]}
+    headers: dict[str, Sequence[str] | None] = {matrix.name: matrix.columns for matrix in matrices}
+    headers |= {name: _entry_names(vector) for name, vector in vectors.items()}
     places: dict[str, tuple[int, str]] = {}
     for owner, names in headers.items():
         if names is None or isinstance(names, LooseNames) or len(set(names)) < len(names):

@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 from parsolve.backends import Team
 from parsolve.data.blocks import dense, require_finite, vector
-from parsolve.data.columns import entry_names, require_same_order
+from parsolve.data.columns import require_same_order
 from parsolve.data.files import without_sides
 from parsolve.data.rows import Block, LocalPart, Rows, is_file
 from parsolve.errors import InputError
@@ -67,11 +67,8 @@ def open_constraints(team: Team, constraints: Any) -> list[OpenLinear | OpenSmoo
 
 def count_unknowns(blocks: Sequence[OpenLinear | OpenSmooth], bounds: Any, **others: Any) -> int:
     """The number of unknowns that the blocks and the vectors `others` agree on. So must any names of them."""
-    matrices = (block for block in blocks if isinstance(block, OpenLinear) and isinstance(block.A, Rows))
-    vectors = others | named_bounds(bounds)
-    require_same_order(
-        {block.name: block.A.columns for block in matrices} | {k: entry_names(v) for k, v in vectors.items()}
-    )
+    matrices = (block.A for block in blocks if isinstance(block, OpenLinear) and isinstance(block.A, Rows))
+    require_same_order(matrices, bounds, **others)
     sizes = {block.name: block.unknowns for block in blocks if block.unknowns is not None}
     for name, value in others.items():
         if value is not None and (not isinstance(value, Real) or not sizes):
@@ -84,11 +81,6 @@ def count_unknowns(blocks: Sequence[OpenLinear | OpenSmooth], bounds: Any, **oth
     if not (size := next(iter(sizes.values()))):
         raise InputError(f"{next(iter(sizes))} has no columns; there must be at least one unknown")
     return size
-
-
-def named_bounds(bounds: Any) -> dict[str, Any]:
-    is_pair = isinstance(bounds, tuple | list) and len(bounds) == 2
-    return {"the lower bound": bounds[0], "the upper bound": bounds[1]} if is_pair else {}
 
 
 def unsharded_sides(blocks: Sequence[OpenLinear | OpenSmooth]) -> list[list[Any]]:
