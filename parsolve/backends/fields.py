@@ -88,6 +88,18 @@ class Least(Field):
             yield Least(k, width, len(piece)), piece.reshape(-1)
 
 
+class Triangle(Field):
+    """The R of a QR factorization. Merging two along the reduction's tree is TSQR (Demmel et al., 2012)."""
+
+    identity = 0.0
+
+    def merge(self, target: np.ndarray, other: np.ndarray) -> None:
+        target[...] = np.linalg.qr(np.vstack((target, other)), mode="r")
+
+    def split(self, values: np.ndarray, limit: int) -> Iterator[tuple[Field, np.ndarray]]:
+        yield self, values.reshape(-1)
+
+
 class Layout:
     """Where each field lies in the buffer."""
 

@@ -4,25 +4,57 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from parsolve.backends import Shards, Sum
+from parsolve.backends.fields import Triangle
+from parsolve.data.blocks import dense
 from parsolve.data.rows import Block
+from parsolve.feasibility.matrices import Matrix
 from parsolve.feasibility.parts import MatrixPart, Part
 from parsolve.jit import kernel
 
 Solver = Callable[[np.ndarray], np.ndarray]
-Terms = Callable[[Any, bool], Block]
-"""`terms(part, sparse)` is one part's share of the matrix."""
+
+
+class Terms(NamedTuple):
+    """One part's share of the matrix: AᵀWA, plus the curvature of functions."""
+
+    matrix: Matrix
+    weights: np.ndarray
+    curvature: Block | None = None
+
+    @np.errstate(all="ignore")
+    def gram(self, sparse: bool) -> Block:
+        gram = self.matrix.gram(self.weights, sparse)
+        if self.curvature is None:
+            return gram
+        return gram + (sp.csr_array(self.curvature) if sparse else dense(self.curvature))
+
+    @np.errstate(all="ignore")
+    def triangle(self) -> np.ndarray:
+        """R with RᵀR = `gram`."""
+        R = np.zeros((self.matrix.shape[1],) * 2)
+        if self.curvature is not None:
+            sizes, axes = np.linalg.eigh(dense(self.curvature))
+            R = (axes * np.sqrt(np.maximum(sizes, 0))).T
+        for rows, chunk in self.matrix.chunks():
+            R = np.linalg.qr(np.vstack((R, dense(chunk) * np.sqrt(self.weights[rows])[:, None])), mode="r")
+        return R
+
+
+TermsOf = Callable[[Part], Terms]
 
 MOST_DENSE_UNKNOWNS = 5000  # 200 MB, a second to factor
 _ALWAYS_DENSE = 300
 _MOST_SPARSE_PRODUCTS = 5e7  # to form the sparse matrix, and so also a bound on its entries
 _MOST_FACTOR_ENTRIES = 30_000_000
 _DENSE_SPEED = 12  # multiplications in BLAS for the price of one in a sparse loop
+_SOUND_PIVOT = 1e-6  # of a unit column; below it, the Gram matrix has kept under four digits of that column
+_DEPENDENT = 1e-13  # a unit column this close to the span of the others differs from it by rounding alone
 
 
 class Gram:
@@ -32,11 +64,21 @@ class Gram:
         self.shards, self.x0, self.n, self.has_operator = shards, x0, len(x0), has_operator
 
     @cached_property
+    def _counts(self) -> tuple[float, ...]:
+        """The number of rows, and of the products that a sparse AᵀA takes."""
+        return self.shards.reduce(_products, self.n, into=(Sum(), Sum()), is_pass=False)
+
+    @property
+    def _affords_qr(self) -> bool:
+        """QR treats sparse rows as dense, which may cost a second, or 30 times the Gram matrix."""
+        return self.n <= _ALWAYS_DENSE and self._counts[0] * self.n**2 <= max(1e10, 30 * self._counts[1])
+
+    @cached_property
     def _forming(self) -> tuple[float, float]:
         """The cost of forming the matrix dense, and sparse."""
         if self.has_operator:
             return np.inf, np.inf
-        rows, products = self.shards.reduce(_products, self.n, into=(Sum(), Sum()), is_pass=False)
+        rows, products = self._counts
         dense = min(4 * products, rows * self.n**2 / _DENSE_SPEED) + 10 * self.n**2
         sparse = 10 * products if products <= _MOST_SPARSE_PRODUCTS else np.inf
         return dense if self.n <= MOST_DENSE_UNKNOWNS else np.inf, sparse
@@ -58,16 +100,19 @@ class Gram:
         """Of forming and factoring the matrix once; infinite if that is out of reach."""
         return min(self._costs)
 
-    def _assemble(self, terms: Terms, sparse: bool) -> Block:
+    def _assemble(self, terms: TermsOf, sparse: bool) -> Block:
         if not sparse:
             return self.shards.reduce(_dense_terms, terms, into=[Sum(self.n, self.n)])[0]
         data, *places = self.shards.collect(_sparse_terms, terms, is_pass=True)
         return sp.csc_array((data, tuple(places)), shape=(self.n, self.n))
 
-    def factor(self, terms: Terms, diagonal: np.ndarray, columns: np.ndarray) -> Solver | None:
+    def factor(
+        self, terms: TermsOf, diagonal: np.ndarray, columns: np.ndarray, by_qr: bool = True
+    ) -> Solver | None:
         """Solve with Σ terms + diag(diagonal) for the unknowns in the mask `columns`; the others get zero.
 
         The matrix is scaled to a unit diagonal and shifted just enough to be factored. None if it cannot be.
+        With `by_qr`, a QR factorization of the rows takes over where the matrix has lost too many digits.
         """
         sparse = self._costs[1] < self._costs[0]
         matrix = self._assemble(terms, sparse)
@@ -82,6 +127,10 @@ class Gram:
             matrix = matrix[np.ix_(used, used)]
             matrix *= scales
             matrix *= scales[:, None]
+        if by_qr and not sparse and len(used) and self._affords_qr and not _keeps_digits(matrix):
+            (R,) = self.shards.reduce(_triangle_terms, terms, into=[Triangle(self.n, self.n)])
+            root = np.vstack((R, np.diag(np.sqrt(diagonal))))[:, used] * scales
+            return _scaled(_root_factor(root), used, scales)
         for shift in 10.0 ** np.arange(-14, 1, 2):
             solve = (_sparse_factor if sparse else _dense_factor)(matrix, 1 + shift) if len(used) else np.copy
             if solve is not None:
@@ -96,6 +145,22 @@ def _scaled(solve: Solver, used: np.ndarray, scales: np.ndarray) -> Solver:
         return x
 
     return solution
+
+
+def _keeps_digits(matrix: np.ndarray) -> bool:
+    """False for nearly parallel columns, such as timestamps beside ones: squaring rounds their gap away."""
+    from scipy.linalg.lapack import dpotrf
+
+    np.fill_diagonal(matrix, 1)
+    factor, failed = dpotrf(matrix)
+    return not failed and factor.diagonal().min() > _SOUND_PIVOT
+
+
+def _root_factor(root: np.ndarray) -> Solver:
+    """Solve with rootᵀ·root, which is never formed."""
+    _, sizes, axes = np.linalg.svd(root, full_matrices=False)
+    basis = axes[sizes > _DEPENDENT] / sizes[sizes > _DEPENDENT, None]
+    return lambda rhs: (basis @ rhs) @ basis
 
 
 def _dense_factor(matrix: np.ndarray, diagonal: float) -> Solver | None:
@@ -165,15 +230,18 @@ def _products(part: Part, n: int) -> tuple[float, float]:
     return part.count, float(part.count) * n * n
 
 
-def _pattern(x0: np.ndarray, part: Part, sparse: bool) -> Block:
-    ones = sp.csr_array(part.derivative(x0).block != 0, dtype=np.float64)
-    return ones.T @ ones
+def _pattern(x0: np.ndarray, part: Part) -> Terms:
+    return Terms(Matrix(sp.csr_array(part.derivative(x0).block != 0, dtype=np.float64)), np.ones(part.count))
 
 
-def _dense_terms(part: Part, terms: Terms) -> tuple[np.ndarray]:
-    return (terms(part, False),)
+def _triangle_terms(part: Part, terms: TermsOf) -> tuple[np.ndarray]:
+    return (terms(part).triangle(),)
 
 
-def _sparse_terms(part: Part, terms: Terms) -> tuple[np.ndarray, ...]:
-    share = sp.coo_array(terms(part, True))
+def _dense_terms(part: Part, terms: TermsOf) -> tuple[np.ndarray]:
+    return (terms(part).gram(False),)
+
+
+def _sparse_terms(part: Part, terms: TermsOf) -> tuple[np.ndarray, ...]:
+    share = sp.coo_array(terms(part).gram(True))
     return share.data, share.row, share.col

@@ -14,11 +14,10 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from parsolve.backends import Max, Sum
-from parsolve.data.blocks import dense
 from parsolve.data.rows import Block
+from parsolve.feasibility.gram import Terms
 from parsolve.feasibility.parts import FunctionPart, Part
 from parsolve.feasibility.proof import prove
 from parsolve.feasibility.stages import Search, Stage
@@ -201,11 +200,9 @@ def _linearize(part: Part, x: np.ndarray, inside: np.ndarray) -> tuple[Any, ...]
 
 
 @np.errstate(all="ignore")
-def _gram(part: Part, sparse: bool) -> Block:
-    gram = part.scratch.matrix.gram(part.scratch.gram_weights(), sparse)
-    if isinstance(part, FunctionPart) and (curvature := _curvature(part)) is not None:
-        gram = gram + (sp.csr_array(curvature) if sparse else dense(curvature))
-    return gram
+def _gram(part: Part) -> Terms:
+    curvature = _curvature(part) if isinstance(part, FunctionPart) else None
+    return Terms(part.scratch.matrix, part.scratch.gram_weights(), curvature)
 
 
 def _curvature(part: FunctionPart) -> Block | None:

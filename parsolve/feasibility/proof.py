@@ -18,17 +18,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from parsolve.backends import Max, Sum
-from parsolve.data.rows import Block
-from parsolve.feasibility.gram import Solver
+from parsolve.feasibility.gram import Solver, Terms
 from parsolve.feasibility.matrices import Matrix, Operator
 from parsolve.feasibility.parts import FunctionPart, Part
 from parsolve.feasibility.stages import Search
 from parsolve.feasibility.system import System
 
-NOISE = 1e-13
-"""An entry of Aᵀy is noise below this fraction of its terms' sizes, |A|ᵀ|y|."""
-MARGIN = 1e-11
-"""The two sides of the proof must differ by this fraction of all their terms' sizes."""
+_SIDE_MARGIN = 1e-11
+"""The two sides of the proof must differ by this fraction of the sizes of the terms that bound it."""
+_FARTHER = 100
+"""They must also differ by what the noise in Aᵀy is worth at a point this many times as large as x."""
 
 _ROUNDS = 20
 _MOST_CUT_ENTRIES = 2e7
@@ -94,33 +93,48 @@ def _point_sets(system: System, state: Search) -> list[np.ndarray]:
 def _polish(system: System, state: Search) -> bool:
     (lo, hi), x, n = system.box, state.x, system.n
     must_vanish = np.zeros(n, dtype=bool)
-    for _ in range(_ROUNDS):
-        z, sizes, allowed, side_sizes = system.shards.reduce(_combine, into=(Sum(n), Sum(n), Sum(), Sum()))
+    for done in range(_ROUNDS):
+        fields = Sum(n), Sum(n), Sum(), Sum(), Sum()
+        z, sizes, allowed, side_sizes, count = system.shards.reduce(_combine, into=fields)
         faced = np.where(z > 0, lo, hi)
-        noise = np.abs(z) <= NOISE * sizes
+        rounding = _rounding(count) * sizes
+        noise = np.abs(z) <= rounding
         corner = np.where(noise & ~np.isfinite(faced), 0, np.where(z == 0, 0, faced))
-        margin = MARGIN * (side_sizes + sizes @ np.abs(x) + np.abs(z) @ np.abs(corner))
-        margin += NOISE * (sizes @ np.abs(corner))
+        margin = _SIDE_MARGIN * (side_sizes + np.abs(z) @ np.abs(corner))
+        margin += _FARTHER * rounding @ np.abs(x) + 1e-13 * sizes @ np.abs(corner)
         if np.isfinite(corner).all() and z @ corner - allowed > margin:
             return True
         # The gap is the violation at x, less what each unknown could gain on its way to the bound it faces.
         violation = z @ x - allowed
         must_vanish |= ~(np.abs(z) * np.abs(x - corner) <= violation / (2 * n))
         must_vanish |= np.isinf(lo) & np.isinf(hi)
-        if not violation > MARGIN * side_sizes or noise[must_vanish].all():
+        if not violation > _SIDE_MARGIN * side_sizes or noise[must_vanish].all():
             return False
-        solve = _solver(system, state, must_vanish, sizes)
+        # Only QR reaches between nearly parallel columns, but it also magnifies the rounding of z there,
+        # which the shifted Cholesky factor of the following rounds clears up.
+        solve = _solver(system, state, must_vanish, sizes, by_qr=done % 4 == 1)
         if solve is None or not np.isfinite(change := solve(z)).all():
             return False
         system.shards.reduce(_adjust, change, into=(), changes=True)
     return False
 
 
-def _solver(system: System, state: Search, columns: np.ndarray, sizes: np.ndarray) -> Solver | None:
+def _rounding(count: float) -> float:
+    """The error of a sum of `count` terms, as a share of their sizes.
+
+    It must be no more generous than that: beside a column of ones, a second of timestamps in milliseconds
+    leaves only 1e-12 of its terms, and that is no noise.
+    """
+    return min(1e-13, float(np.finfo(float).eps * (8 + np.sqrt(count))))
+
+
+def _solver(
+    system: System, state: Search, columns: np.ndarray, sizes: np.ndarray, by_qr: bool
+) -> Solver | None:
     # A factorization, or conjugate gradients for as many passes as the search has earned.
     budget = max(100, state.steps)
     if system.gram.least_cost <= budget * system.pass_cost >= system.gram.cost:
-        return system.gram.factor(_gram, np.zeros(system.n), columns)
+        return system.gram.factor(_gram, np.zeros(system.n), columns, by_qr)
     from scipy.sparse.linalg import LinearOperator, cg
 
     used = np.flatnonzero(columns & (sizes > 0))
@@ -185,11 +199,12 @@ def _propose(
 def _combine(part: Part) -> tuple[Any, ...]:
     cuts = part.proof
     y = cuts.y
-    return cuts.matrix.transposed(y), cuts.matrix.term_sizes(y), y @ cuts.sides, np.abs(y) @ cuts.side_sizes
+    sides = y @ cuts.sides, np.abs(y) @ cuts.side_sizes
+    return cuts.matrix.transposed(y), cuts.matrix.term_sizes(y), *sides, np.count_nonzero(y)
 
 
-def _gram(part: Part, sparse: bool) -> Block:
-    return part.proof.matrix.gram(part.proof.weights(), sparse)
+def _gram(part: Part) -> Terms:
+    return Terms(part.proof.matrix, part.proof.weights())
 
 
 def _gram_times(part: Part, d: np.ndarray) -> tuple[np.ndarray]:

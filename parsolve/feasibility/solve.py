@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass
 from typing import Any, Unpack
 
@@ -98,6 +99,8 @@ def feasible_point(
             # A checkpoint knows the caller's functions by a few values only.
             state.status = Status.STALLED
             state.message = "The checkpoint's point does not meet these functions. Delete it to start afresh."
+        if state.status is Status.FEASIBLE and len(violations):
+            state.message += _warn_of_tiny_sides(system, tol)
         points, multipliers = state.linearizations or (None, None)
         return FeasibilityResult(
             **run.outcome(state),
@@ -109,3 +112,16 @@ def feasible_point(
             cut_points=points,
             cut_weights=multipliers,
         )
+
+
+def _warn_of_tiny_sides(system: System, tol: float) -> str:
+    """Warn of a block that `tol` swallows whole, and return the warning for the message."""
+    for block, size in zip(system.blocks, system.largest_sides(), strict=True):
+        if 0 < size <= tol:
+            warning = (
+                f"The sides of {block.name} are at most {size:.2g} in size, and tol={tol:g} is absolute, so "
+                f'"feasible" says little about them. Give tol={TOL * size:.0e}, or change their units.'
+            )
+            warnings.warn(warning, RuntimeWarning, stacklevel=3)
+            return f" {warning}"
+    return ""

@@ -103,6 +103,11 @@ class System:
         ((key, row, signed),) = self.shards.reduce(_broken_zero_row, into=[Least(1, 3)], is_pass=False)[0]
         return (int(row), float(signed)) if key < 0 else (0, 0.0)
 
+    def largest_sides(self) -> np.ndarray:
+        """For each block, the size of its largest finite side, or of its largest radius."""
+        count = len(self.blocks)
+        return self.shards.reduce(_largest_side, count, into=[Max(count)], is_pass=False)[0]
+
     def balance(self) -> np.ndarray | None:
         """Squared column scales that even out the matrix entries, or None if they are even as they are.
 
@@ -194,6 +199,15 @@ def _broken_zero_row(part: Part) -> tuple[np.ndarray]:
     rows = np.flatnonzero(part.weights == 0)
     signed = excess(np.zeros(len(rows)), part.lower[rows], part.upper[rows])
     return (np.column_stack((-np.abs(signed), part.rows.start + rows, signed)),)
+
+
+def _largest_side(part: Part, blocks: int) -> tuple[np.ndarray]:
+    sides = (part.lower, part.upper)
+    if isinstance(part, FunctionPart) and part.smooth.exact and part.data:
+        sides = part.data[-1:]
+    sizes = (np.abs(side if side.strides[0] else side[:1]) for side in sides)
+    largest = max(size.max(where=size < np.inf, initial=0) for size in sizes)
+    return (largest * (np.arange(blocks) == part.block),)
 
 
 def _column_shares(part: Part, n: int, stride: int) -> tuple[np.ndarray]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from parsolve.backends import Max, Shards, Sum
+from parsolve.backends.fields import Triangle
 from parsolve.errors import InputError
 from parsolve.lsq import residuals
 from parsolve.lsq.differences import central_stencil, forward_stencil
@@ -136,7 +137,7 @@ class Objective:
             gradient, matrix, bends, entries = reduce(residuals.gram_sums, x, stencil, into=fields)
             squares, self.sampling.density = matrix.diagonal(), float(entries / (self.m * n))
         elif solver == "tsqr":
-            into = (Sum(n), residuals.Triangle(n + 1, n + 1), Sum(n))
+            into = (Sum(n), Triangle(n + 1, n + 1), Sum(n))
             gradient, matrix, bends = reduce(residuals.triangle_sums, x, stencil, into=into)
             squares = (matrix[:, :n] ** 2).sum(axis=0)
         else:

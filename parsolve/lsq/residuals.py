@@ -12,7 +12,6 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
-from parsolve.backends.fields import Field
 from parsolve.data import ArrayRows, Block
 from parsolve.data.blocks import require_finite
 from parsolve.errors import InputError
@@ -163,18 +162,6 @@ class Residuals:
         raise InputError(
             f"{what} is not finite at x0, for {place} (counting from 0); start where the model is defined"
         )
-
-
-class Triangle(Field):
-    """The R of a QR factorization. Merging two along the reduction's tree is TSQR (Demmel et al., 2012)."""
-
-    identity = 0.0
-
-    def merge(self, target: np.ndarray, other: np.ndarray) -> None:
-        target[...] = np.linalg.qr(np.vstack((target, other)), mode="r")
-
-    def split(self, values: np.ndarray, limit: int) -> Iterator[tuple[Field, np.ndarray]]:
-        yield self, values.reshape(-1)
 
 
 @np.errstate(all="ignore")
