@@ -100,7 +100,8 @@ class Job:
         def publish() -> None:
             # Printing comes first: if the disk is full, the answer is not lost.
             if self.json:
-                click.echo(json.dumps(jsonable(fields), allow_nan=False))
+                success = {"success": result.success} if hasattr(result, "success") else {}
+                click.echo(json.dumps(jsonable(fields | success), allow_nan=False))
             else:
                 effort = f"{result.iterations} iterations, {result.passes} passes, {result.seconds:.3g} s"
                 click.echo("\n".join([*report, f"{effort} on {team.name} x {team.size}"]))

@@ -21,6 +21,7 @@ class Status(StrEnum):
         return repr(self.value)
 
 
+SUCCESS = (Status.FEASIBLE, Status.INSIDE, Status.CONVERGED)
 NO_VERDICT = (Status.STALLED, Status.LIMIT, Status.INTERRUPTED)
 
 
@@ -44,3 +45,11 @@ class Result(Outcome):
     """A result with one status. A hull batch has one per query instead."""
 
     status: Status
+
+    @property
+    def success(self) -> bool:
+        """Whether what was asked for was found: feasible, inside or converged. "infeasible" is no success."""
+        return self.status in SUCCESS
+
+    def __bool__(self) -> bool:
+        return self.success
