@@ -63,8 +63,11 @@ def on_backend(request, on_ranks):
         if request.param == "threads":
             return function(*args, backend="local", workers=3)
         if request.param == "dask":
-            cloudpickle.register_pickle_by_value(sys.modules[function.__module__])
-            return function(*args, backend=request.getfixturevalue("client"))
+            cloudpickle.register_pickle_by_value(module := sys.modules[function.__module__])
+            try:
+                return function(*args, backend=request.getfixturevalue("client"))
+            finally:
+                cloudpickle.unregister_pickle_by_value(module)
         return on_ranks(2, function, *args)[0]
 
     return call

@@ -7,7 +7,7 @@ import copy
 import time
 import uuid
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Awaitable, Callable, Collection, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
 from itertools import accumulate, count, pairwise
@@ -205,10 +205,12 @@ class DaskTeam(Team):
             return group
         chunks = max(arrays, key=lambda source: source.entries).array.chunks[0]
         args = [copy.copy(arg) if isinstance(arg, DaskRows) else arg for arg in group.args]
-        for arg in args:
-            if isinstance(arg, DaskRows):
-                arg.array = self.client.persist(arg.array.rechunk({0: chunks}))
-                self.surviving(partial(self.finish_tasks, futures_of(arg.array), self.hosts))
+        copies = [arg for arg in args if isinstance(arg, DaskRows)]
+        # In one graph, so that arrays which come from one random sample get the same draw.
+        persisted = self.client.persist([rows.array.rechunk({0: chunks}) for rows in copies])
+        for rows, array in zip(copies, persisted, strict=True):
+            rows.array = array
+            self.surviving(partial(self.finish_tasks, futures_of(array), self.hosts))
         return Group(group.build, *args, keep_dtype=group.keep_dtype)
 
     def _ranges(self, group: Group, count: int) -> list[tuple[int, int, int]]:
@@ -241,6 +243,7 @@ class DaskShards(Shards):
         self._homes = {shard: team.seats[shard] for shard in self._plan}
         self._installed: dict[int, Address] = {}
         self._journal: list[bytes] = []
+        self._checksums: dict[int, dask_host.Checksums] = {}
         try:
             team.surviving(self._install)
         except BaseException:
@@ -275,12 +278,14 @@ class DaskShards(Shards):
         for first in range(0, len(waiting), dask_host.FAN_OUT):  # a few at a time bounds the client's memory
             batch = waiting[first : first + dask_host.FAN_OUT]
             orders = {shard: [self._order(shard, recipe) for recipe in self._plan[shard]] for shard in batch}
-            calls = [
-                send(team.connect, self._host(s), "install", self._handle, s, orders[s], self._journal)
-                for s in batch
-            ]
-            team.complete(calls, [self._homes[shard] for shard in batch])
+            calls = [self._send_orders(shard, orders[shard]) for shard in batch]
+            checksums = team.complete(calls, [self._homes[shard] for shard in batch])
+            self._checksums.update(zip(batch, checksums, strict=True))
             self._installed.update({shard: self._host(shard) for shard in batch})
+
+    def _send_orders(self, shard: int, orders: list[tuple[Group, Recipe, list[Any]]]) -> Awaitable[Any]:
+        request = self._handle, shard, orders, self._journal, self._checksums.get(shard, {})
+        return send(self.team.connect, self._host(shard), "install", *request)
 
     def _host(self, shard: int) -> Address:
         return self.team.hosts[self._homes[shard]]
@@ -289,7 +294,8 @@ class DaskShards(Shards):
         """What the worker needs to build one part: none of the other parts' rows."""
         group = self._groups[recipe.group]
         args = (Stub(arg) if isinstance(arg, Rows) else arg for arg in group.args)
-        blocks = [self._block(source, recipe, self._host(shard)) for source in group.sources]
+        with dask_host.rereading(group.sources, shard in self._checksums):
+            blocks = [self._block(source, recipe, self._host(shard)) for source in group.sources]
         return Group(group.build, *args, keep_dtype=group.keep_dtype), recipe, blocks
 
     def _block(self, source: Rows, recipe: Recipe, host: Address) -> Any:

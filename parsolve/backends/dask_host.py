@@ -5,8 +5,9 @@ from __future__ import annotations
 import asyncio
 import pickle
 import traceback
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,14 +15,18 @@ import cloudpickle
 from distributed import get_worker
 from distributed.protocol import to_serialize
 
+from parsolve.backends.arithmetic import crc
 from parsolve.backends.shard import Call, Group, Part, Recipe
 from parsolve.backends.threads import blas_threads
 from parsolve.data.rows import Rows
+from parsolve.errors import BackendError
 
 FAN_OUT = 8
 """The most workers that the client or a worker calls itself. More are reached through a tree."""
 
 Connect = Callable[[str], Any]
+Checksums = dict[int, list[int]]
+"""For each part of a shard, by its number, a checksum of each block."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +46,24 @@ class Delivered:
 
 class WorkerLost(Exception):
     """Its arguments are the workers that did not answer."""
+
+
+def _other_rows(name: str) -> BackendError:
+    return BackendError(
+        f"{name} gave other rows when it was read again, so the answer would mix two problems. Seed any "
+        "random step of a task graph or write its result to a file, and leave files alone during a solve"
+    )
+
+
+@contextmanager
+def rereading(sources: Sequence[Rows], again: bool) -> Iterator[None]:
+    """Sources that were read and accepted once, and are not when read `again`, have changed."""
+    try:
+        yield
+    except (ValueError, OSError, EOFError) as error:
+        if again and sources:
+            raise _other_rows(" or ".join(source.name for source in sources)) from error
+        raise
 
 
 async def send(connect: Connect, host: Address, method: str, *args: Any) -> Any:
@@ -108,17 +131,39 @@ class Host:
         return all(source.visible() for source in sources)
 
     async def install(
-        self, handle: int, shard: int, orders: list[tuple[Group, Recipe, list[Any]]], journal: list[bytes]
-    ) -> None:
-        """Build a shard, and bring it up to date. Each block is given, delivered or read from a file."""
+        self,
+        handle: int,
+        shard: int,
+        orders: list[tuple[Group, Recipe, list[Any]]],
+        journal: list[bytes],
+        known: Checksums,
+    ) -> Checksums:
+        """Build a shard, and bring it up to date. Each block is given, delivered or read from a file.
+
+        Returns the blocks' checksums. `known` has those of the shard's first build, if this is another.
+        """
+        found: Checksums = {}
 
         def block(given: Any, recipe: Recipe) -> Any:
             if isinstance(given, Delivered):
                 return self.inbox.pop(given.ticket)
             return given.read(recipe.start, recipe.stop) if isinstance(given, Rows) else given
 
+        def build_part(group: Group, recipe: Recipe, given: list[Any]) -> Part:
+            with rereading(group.sources, bool(known)):
+                blocks = [block(item, recipe) for item in given]
+                for source, rows in zip(group.sources, blocks, strict=True):
+                    if rows.shape[0] != recipe.stop - recipe.start:
+                        raise _other_rows(source.name)
+                part = Part.build(group, recipe, blocks)
+            found[recipe.number] = sums = [crc(rows) for rows in part.blocks]
+            for source, now, before in zip(group.sources, sums, known.get(recipe.number, sums), strict=True):
+                if now != before:
+                    raise _other_rows(source.name)
+            return part
+
         def build() -> list[Part]:
-            parts = [Part.build(g, r, [block(given, r) for given in blocks]) for g, r, blocks in orders]
+            parts = [build_part(*order) for order in orders]
             for call in journal:
                 pickle.loads(call).run(parts)
             return parts
@@ -126,6 +171,7 @@ class Host:
         parts = await self._in_thread(build)
         self.shards.setdefault(handle, {})[shard] = parts
         self.latest.setdefault(handle, {}).pop(shard, None)
+        return found
 
     async def ask(self, below: list[Address], fan_out: int, handle: int, serial: int, call: Call) -> Any:
         """The joined answer of this host's shards and of the hosts `below`."""

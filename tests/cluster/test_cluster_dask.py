@@ -1,11 +1,13 @@
 """Dask on real worker processes, which are killed, frozen and brought back."""
 
+import gc
 import os
 import signal
 import sys
 import tracemalloc
 from contextlib import ExitStack
 
+import dask
 import dask.array as da
 import numpy as np
 import psutil
@@ -119,6 +121,43 @@ def test_a_dask_array_is_never_gathered_and_survives_a_lost_worker(cluster):
     assert_right(result, a.compute(scheduler="sync"), b.compute(scheduler="sync"), steps=6)
 
 
+def unseeded(rows):
+    return np.random.default_rng().normal(size=(rows, 6))
+
+
+def count_chunks(dask_worker):
+    return sum(isinstance(value, np.ndarray) for value in dask_worker.data.values())
+
+
+def test_rows_that_come_back_different_are_refused(cluster, tmp_path):
+    client, pids = cluster(3)
+
+    def replace_the_file(progress):
+        if progress.iteration == 3:
+            np.save(tmp_path / "new.npy", A + 1e-9)
+            os.replace(tmp_path / "new.npy", tmp_path / "a.npy")
+            os.kill(pids[0], signal.SIGKILL)
+
+    np.save(tmp_path / "a.npy", A)
+    with pytest.raises(ps.BackendError, match="a.npy.* gave other rows"):
+        solve(tmp_path / "a.npy", callback=replace_the_file, backend=client)
+
+    def kill_a_holder(progress):
+        if progress.iteration == 3:
+            holder = next(worker for worker, held in client.run(count_chunks).items() if held)
+            os.kill(client.run(os.getpid)[holder], signal.SIGKILL)
+
+    chunks = [da.from_delayed(dask.delayed(unseeded, pure=False)(30), (30, 6), float) for _ in range(3)]
+    sample = da.concatenate(chunks)
+    with pytest.raises(ps.BackendError, match="a gave other rows"):
+        solve(sample, callback=kill_a_holder, backend=client)
+
+    # Without a loss, two arrays that come from one sample see the same draw.
+    data = sample, sample @ np.arange(6.0)
+    fitted = ps.least_squares(lambda x, a, b: a @ x - b, np.zeros(6), data=data, backend=client)
+    np.testing.assert_allclose(fitted.x, np.arange(6.0), atol=1e-7)
+
+
 def resident_megabytes(client):
     return sum(psutil.Process(pid).memory_info().rss for pid in client.run(os.getpid).values()) / 1e6
 
@@ -131,6 +170,7 @@ def test_closing_a_solve_or_a_hull_frees_the_workers_memory(client):
     def measure(_):
         assert 200 < resident_megabytes(client) - before < 1.3 * 240
 
+    gc.collect()  # a hull that another test left open holds memory and actors until then
     rows, ones = da.ones((300_000, 100), chunks=(150_000, 100)) + 1, np.ones(300_000)
     with ps.Hull(A, backend=client) as hull:  # so that loading the kernels is not counted
         hull.contains(A[0])
@@ -170,10 +210,16 @@ def test_an_error_on_a_worker_reaches_the_caller_and_the_shards_live_on(client):
 def test_a_loopback_cluster_listens_on_loopback_alone_and_leaves_the_environment_alone():
     environment, me, hosts = dict(os.environ), psutil.Process(), set()
     others = {connection.laddr for connection in me.net_connections()}
+    earlier = set(me.children(recursive=True))  # the ranks and workers that other tests keep
 
     def look(_):
-        connections = [c for process in (me, *me.children()) for c in process.net_connections()]
-        hosts.update(c.laddr.ip for c in connections if c.status == "LISTEN" and c.laddr not in others)
+        started = set(me.children(recursive=True)) - earlier
+        own = [c for c in me.net_connections() if c.laddr not in others]
+        workers = [c for process in started for c in process.net_connections()]
+        for connections in (own, workers):
+            listening = {c.laddr.ip for c in connections if c.status == "LISTEN"}
+            assert listening, "both the scheduler and the worker must have been seen"
+            hosts.update(listening)
 
     assert_right(solve(steps=1, callback=look, backend="dask", workers=1), steps=1)
     assert hosts == {"127.0.0.1"} and dict(os.environ) == environment

@@ -95,11 +95,8 @@ def test_a_team_outlives_an_error_and_joins_groups(on_backend):
 
 
 def test_a_dask_array_is_used_in_its_chunks(client):
-    import cloudpickle
     import dask.array as da
-    import test_shards
 
-    cloudpickle.register_pickle_by_value(test_shards)
     found = verbs(da.from_array(A, chunks=(3, 2)), backend=client)
     np.testing.assert_allclose(found[1], A @ np.arange(1.0, 4.0))
     assert found[-1] == verbs(A, backend="local")[-1]
