@@ -1,18 +1,19 @@
-"""MPI ranks: each keeps its own rows, and all run the method in step."""
+"""MPI ranks: each keeps its own rows, and all run the method in step, unless they round differently."""
 
 from __future__ import annotations
 
 import os
-import pickle
 import zlib
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
-from typing import Any, TypeVar
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from parsolve.backends import launcher
+from parsolve.backends.arithmetic import arithmetic, crc
 from parsolve.backends.fields import Layout, Max
+from parsolve.backends.mpi_lead import Lead, Mirrored, Stage, portable
 from parsolve.backends.mpi_messages import MPI, allgather_arrays, allreduce, pkl5
 from parsolve.backends.shard import Arrays, Call, Group, Part, Stub
 from parsolve.backends.team import Plan, Shards, Team
@@ -25,6 +26,10 @@ T = TypeVar("T")
 
 _ALARM_BITS = 1 << np.arange(4)
 _HEADER = Max(3 + len(_ALARM_BITS))  # failed; a tag of the call and minus that tag; the alarm bits
+_OUT_OF_STEP = (
+    "the ranks fell out of step: they made different calls, or the same call with different numbers. Give "
+    "all the same arguments; if they have them, set PARSOLVE_MPI_LEAD=1 to let rank 0 compute for all"
+)
 
 
 class RankRows(Stub):
@@ -44,6 +49,9 @@ class RankRows(Stub):
 
     def read(self, start: int, stop: int) -> Block:
         return self.mine.read(0, len(self.mine))
+
+    def __reduce__(self) -> str:
+        raise TypeError(f"{self.name} holds one rank's rows, which must be sharded before the first pass")
 
 
 class RootRows(Stub):
@@ -72,9 +80,21 @@ class MpiTeam(Team):
         launcher.abort_on_uncaught_errors()
         self.comm = pkl5.Intracomm(MPI.COMM_WORLD if comm is None else comm)
         self.size, self.is_root = self.comm.size, self.comm.rank == 0
+        self._lead = Lead(self)
         # One count for all ranks, since BLAS may round differently with another.
         self.threads = max(1, min(self.everyone(self._share_of_cores())))
         self._heard: int | None = None
+        self.common_error: Exception | None = None
+        """Among unlike ranks, the last error that `exchange` raised on all of them."""
+        self.alike = self.size == 1 or self._round_alike()
+        """Whether all ranks can repeat a method's arithmetic and get the same bits."""
+        self.share(self)
+
+    def _round_alike(self) -> bool:
+        with self.thread_cap():
+            mine = None if os.environ.get("PARSOLVE_MPI_LEAD") == "1" else arithmetic()
+        found = set(self.everyone(mine))
+        return len(found) == 1 and None not in found
 
     def _share_of_cores(self) -> int:
         """This rank's cores, divided among the ranks that may run on them too."""
@@ -124,22 +144,31 @@ class MpiTeam(Team):
         return rows
 
     def map(self, function: Callable[[Any], Arrays], items: Sequence[Any]) -> list[Arrays]:
+        self.begin_lead()
+        return self.everywhere(self._map, function, items)
+
+    def _map(self, function: Callable[[Any], Arrays], items: Sequence[Any]) -> list[Arrays]:
         with self.together():
             mine = [(i, function(items[i])) for i in range(self.comm.rank, len(items), self.size)]
         results = dict(allgather_arrays(self.comm, mine))
         return [results[i] for i in range(len(items))]
 
     def once(self, function: Callable[[], T]) -> T:
+        if self.leads:
+            return function()
         with self.together():
             value = function() if self.is_root else None
         received = self.comm.bcast(value)
         return value if self.is_root else received  # type: ignore[return-value]
 
     def everyone(self, value: T) -> list[T]:
-        return self.comm.allgather(value)
+        return [value] if self.leads else self.comm.allgather(value)
 
     @contextmanager
     def together(self) -> Iterator[None]:
+        if self.leads:
+            yield
+            return
         failure = None
         try:
             yield
@@ -147,26 +176,54 @@ class MpiTeam(Team):
             failure = error
         self.exchange(Layout([]), np.empty(0), failure)
 
+    @property
+    def leads(self) -> bool:
+        return self._lead.stage is Stage.LEADING
+
+    def prepare_lead(self) -> bool:
+        if needed := not self.alike and self._lead.stage is Stage.IN_STEP:
+            self._lead.stage = Stage.READY
+        return needed
+
+    def begin_lead(self) -> None:
+        self._lead.begin()
+
+    def end_lead(self, value: object, error: BaseException | None) -> None:
+        self._lead.end(value, error)
+
+    def share(self, value: object) -> None:
+        if not self.alike:
+            self._lead.share(value)
+
+    def everywhere(self, function: Callable[..., T], *args: Any) -> T:
+        return self._lead.order(function, *args) if self.leads else function(*args)
+
+    def mirrored(self, function: T) -> T:
+        return function if self.alike or not callable(function) else cast(T, Mirrored(self, function))
+
     def alarms(self, *, fresh: bool = False) -> int:
         if fresh or self._heard is None:
-            self.exchange(Layout([]), np.empty(0), None)
+            self.everywhere(self.exchange, Layout([]), np.empty(0), None)
         heard, self._heard = self._heard, None
         return heard or 0
 
     def exchange(self, layout: Layout, mine: np.ndarray, failure: Exception | None, tag: int = 0) -> Any:
-        """One Allreduce of `mine`, which also carries the alarms and the news of any rank's failure."""
+        """One Allreduce of `mine`, which also carries the alarms and the news of any rank's failure.
+
+        Ranks whose `tag`s differ raise `BackendError`.
+        """
         buffer = np.concatenate((mine, (failure is not None, tag, -tag), (self.alarm() & _ALARM_BITS) > 0))
         allreduce(self.comm, Layout([*layout.fields, _HEADER]), buffer)
         failed, most, minus_least = buffer[layout.size : layout.size + 3]
-        if failed:
-            raise self._first_failure(failure)
-        if most != -minus_least:
-            raise BackendError("the ranks fell out of step: all must make the same calls, on like processors")
+        if failed or most != -minus_least:
+            error = self._first_failure(failure) if failed else BackendError(_OUT_OF_STEP)
+            self.common_error = None if self.alike else error
+            raise error
         self._heard = int(buffer[layout.size + 3 :] @ _ALARM_BITS)
         return buffer[: layout.size]
 
     def _first_failure(self, mine: Exception | None) -> Exception:
-        rank, error = next((r, e) for r, e in enumerate(self.everyone(_portable(mine))) if e is not None)
+        rank, error = next((r, e) for r, e in enumerate(self.everyone(portable(mine))) if e is not None)
         if mine is not None and rank == self.comm.rank:
             error = mine
         elif not isinstance(error, InputError):
@@ -177,7 +234,15 @@ class MpiTeam(Team):
         return blas_threads(self.threads)
 
     def _place(self, groups: Sequence[Group], work: int) -> Shards:
-        return MpiShards(self, groups, self._plan(groups, self.size))
+        return self.everywhere(self._place_in_step, groups)
+
+    def _place_in_step(self, groups: Sequence[Group]) -> Shards:
+        shards = MpiShards(self, groups, self._plan(groups, self.size))
+        if not self.alike:  # so that no order carries rows which every rank has
+            sources = [source for group in groups for source in group.sources]
+            arrays = [source.array for source in sources if isinstance(source, ArrayRows)]
+            shards.on_close.enter_context(self._lead.sharing([shards, *sources, *arrays]))
+        return shards
 
     def _cuts(self, group: Group, count: int) -> np.ndarray:
         if spread := [source for source in group.sources if isinstance(source, RankRows)]:
@@ -197,6 +262,7 @@ class MpiShards(Shards):
 
     def __init__(self, team: MpiTeam, groups: Sequence[Group], plan: Plan) -> None:
         super().__init__(team, groups, plan)
+        self.on_close = ExitStack()
         dealt = {
             (g, id(source)): self._deal(source, g, plan)
             for g, group in enumerate(groups)
@@ -222,20 +288,26 @@ class MpiShards(Shards):
         return self.team.comm.scatter([source.held.read(*rows) for rows in ranges])
 
     def _ask(self, call: Call) -> Any:
-        if call.layout is None:
-            with self.team.together():
-                mine = call.run(self._parts)
-            return allgather_arrays(self.team.comm, mine)
+        self.team.begin_lead()
+        if self.team.leads:
+            return self.team.everywhere(self._answer, call, 0)
+        # Parts that were evaluated at different points would add up to evidence for none of them.
+        return self._answer(call, crc((call.function, call.args)) if self.team.size > 1 else 0)
+
+    def _answer(self, call: Call, tag: int) -> Any:
         failure = None
         try:
             mine = call.run(self._parts)
         except Exception as error:
             failure, mine = error, call.run([])
-        tag = zlib.crc32(getattr(call.function, "__name__", "").encode())
-        return self.team.exchange(call.layout, mine, failure, tag)
+        if call.layout is not None:
+            return self.team.exchange(call.layout, mine, failure, tag)
+        self.team.exchange(Layout([]), np.empty(0), failure, tag)
+        return allgather_arrays(self.team.comm, mine)
 
     def close(self) -> None:
         self.__dict__.pop("_parts", None)
+        self.on_close.close()
 
 
 def _sample(rows: Rows) -> tuple[Any, ...]:
@@ -245,11 +317,3 @@ def _sample(rows: Rows) -> tuple[Any, ...]:
         picks = picks[:0]
     blocks = (standard(rows.read(i, i + 1), rows.name) for i in picks)
     return (rows.shape, *(zlib.crc32(dense(block).tobytes()) for block in blocks))
-
-
-def _portable(error: Exception | None) -> Exception | None:
-    """`error`, or its text if it would not survive the trip to another rank."""
-    try:
-        return pickle.loads(pickle.dumps(error))
-    except Exception:
-        return RuntimeError(f"{type(error).__name__}: {error}")

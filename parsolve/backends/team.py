@@ -23,6 +23,13 @@ Plan = list[list[Recipe]]
 """For each shard, the parts that it holds."""
 
 
+class Dismissed(BaseException):
+    """Carries a solve's value or error up the stack of a rank that served the root, past any handler."""
+
+    def __init__(self, value: Any, error: Exception | None) -> None:
+        self.value, self.error = value, error
+
+
 class Shards(ABC):
     """A handle on sharded rows. Under MPI every verb is collective.
 
@@ -186,6 +193,35 @@ class Team(ABC):
     def together(self) -> Iterator[None]:
         """An error in this block on any rank is raised on all. The block must hold nothing collective."""
         yield
+
+    @property
+    def leads(self) -> bool:
+        """Whether this is the root of unlike ranks, running a solve for all. See `mpi_lead`.
+
+        It is then the one driver: `once`, `everyone` and `together` involve no other rank.
+        """
+        return False
+
+    def prepare_lead(self) -> bool:
+        """Have the root lead from the next verb until `end_lead`. False if there is no need."""
+        return False
+
+    def begin_lead(self) -> None:  # noqa: B027
+        """Start a prepared lead without waiting for a verb."""
+
+    def end_lead(self, value: object, error: BaseException | None) -> None:  # noqa: B027
+        """Give the ranks that served the solve's value or error, which they raise as `Dismissed`."""
+
+    def share(self, value: object) -> None:  # noqa: B027
+        """From now on, `value` in a call of `everywhere` stands for each rank's own copy. Collective."""
+
+    def everywhere(self, function: Callable[..., T], *args: Any) -> T:
+        """Run `function(*args)` on all ranks in step, even while the root leads. It may be collective."""
+        return function(*args)
+
+    def mirrored(self, function: T) -> T:
+        """A user's function that a method calls itself, such that every rank calls it when the root does."""
+        return function
 
     def alarms(self, *, fresh: bool = False) -> int:
         """The bitwise or of every rank's `alarm()`, as of the last reduction unless `fresh`."""

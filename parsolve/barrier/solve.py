@@ -22,7 +22,7 @@ from parsolve.feasibility.opening import (
     open_constraints,
     unsharded_sides,
 )
-from parsolve.run import Method, Options, Result, Run, Status
+from parsolve.run import Method, Options, Result, Run, Status, collective
 
 TOL = 1e-8
 MOST_UNKNOWNS = 5000
@@ -49,6 +49,7 @@ class Minimum(Result):
     """If unbounded: a direction from x in which the cost falls and all constraints hold for ever."""
 
 
+@collective
 def minimize(
     cost: Any,
     constraints: Any = None,
@@ -84,7 +85,7 @@ def minimize(
         if jac is None:
             objective = LinearCost(c)
         else:
-            objective = SmoothCost(team, cost, jac, hess, limits)
+            objective = SmoothCost(team, team.mirrored(cost), team.mirrored(jac), team.mirrored(hess), limits)
             objective.check(start)
         program = Program(run, objective, blocks, limits, start)
         start = _inside(given, limits, program.units)

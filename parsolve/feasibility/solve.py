@@ -14,7 +14,7 @@ from parsolve.feasibility.method import METHODS, Feasibility
 from parsolve.feasibility.opening import count_unknowns, open_constraints, unsharded_sides
 from parsolve.feasibility.superiorization import Superiorization
 from parsolve.feasibility.system import System
-from parsolve.run import Options, Result, Run, Status
+from parsolve.run import Options, Result, Run, Status, collective
 
 TOL = 1e-6
 
@@ -38,6 +38,7 @@ class FeasibilityResult(Result):
     """The multipliers of the linearizations at each of those points. They add up to `certificate`."""
 
 
+@collective
 def feasible_point(
     constraints: Any,
     x0: Any = None,
@@ -75,6 +76,8 @@ def feasible_point(
             n = count_unknowns(blocks, bounds, x0=x0)
             lo, hi = box(bounds, n)
             x0 = np.clip(vector(0.0 if x0 is None else x0, "x0", n), lo, hi)
+        if isinstance(superiorize, tuple | list):
+            superiorize = [run.team.mirrored(function) for function in superiorize]
         system = System(run, blocks, (lo, hi), x0, weights)
         steering = None if superiorize is None else Superiorization(system, superiorize)
         solver = Feasibility(system, method, tol, relaxation, steering, discrepancy)

@@ -40,6 +40,8 @@ class System:
         self.matrices = [block.A for block in linear if isinstance(block.A, Rows)]
         self.has_operator = len(self.matrices) < len(linear)
         self.entries = sum(rows.entries for rows in self.matrices)
+        if isinstance(weights, LocalPart):  # before the first verb, after which the root may be on its own
+            weights = np.concatenate(self.team.everyone(np.ravel(weights.part)))
         self.shards = run.shard_groups([_group(i, block, x0) for i, block in enumerate(blocks)])
         self._checked_x: np.ndarray | None = None
         self.gram = Gram(self.shards, x0, self.has_operator)
@@ -55,8 +57,6 @@ class System:
 
     def _checked_weights(self, weights: Any) -> np.ndarray:
         """The user's weights, scaled to a mean of one."""
-        if isinstance(weights, LocalPart):
-            weights = np.concatenate(self.team.everyone(np.ravel(weights.part)))
         weights = vector(weights, "weights", self.m)
         if (weights <= 0).any():
             raise InputError(

@@ -20,7 +20,7 @@ from parsolve.hull.pivoting import Away, Greedy, Spherical, SphericalHeuristic, 
 from parsolve.hull.results import INSIDE, Membership, NearestPoint, membership, only_query
 from parsolve.hull.spg import SpectralGradient
 from parsolve.hull.working_set import NEAREST, SEPARATE, WITNESS, WorkingSet
-from parsolve.run import Options, Run, Status
+from parsolve.run import Options, Run, Status, collective
 
 _PUBLISHED: dict[str, type[FirstOrder]] = {
     "triangle": Triangle,
@@ -55,6 +55,7 @@ class Hull:
             self._release = weakref.finalize(self, stack.pop_all().close)
         self._turn = threading.RLock()
 
+    @collective
     def contains(
         self,
         queries: Any,
@@ -89,6 +90,7 @@ class Hull:
             fields = membership(state, self._cloud.size, run.outcome(state))
         return Membership(**only_query(fields) if asked.single else fields)
 
+    @collective
     def project(
         self, queries: Any, method: str = "auto", *, tol: float | None = None, **options: Unpack[Options]
     ) -> NearestPoint:
@@ -109,6 +111,7 @@ class Hull:
         fields |= {"point": point, "distance": distance}
         return NearestPoint(**only_query(fields) if asked.single else fields)
 
+    @collective
     def vertices(self, **options: Unpack[Options]) -> np.ndarray:
         """The rows that are extreme points, in order. Of copies of a point, the first is listed.
 

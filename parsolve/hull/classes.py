@@ -14,7 +14,7 @@ from parsolve.hull.cloud import Cloud
 from parsolve.hull.queries import Queries
 from parsolve.hull.results import DROPPED, INSIDE, OPEN, STALLED, STALLED_ADVICE
 from parsolve.hull.working_set import NEAREST, WITNESS, Supports, WorkingSet
-from parsolve.run import Options, Outcome, Run, Status
+from parsolve.run import Options, Outcome, Run, Status, collective
 
 GOALS = {"exact": NEAREST, "witness": WITNESS}
 
@@ -96,6 +96,7 @@ class Race(WorkingSet):
         )
 
 
+@collective
 def classify(
     points: Any,
     labels: np.ndarray,

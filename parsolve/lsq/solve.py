@@ -20,7 +20,7 @@ from parsolve.lsq.models import MODELS
 from parsolve.lsq.objective import Objective
 from parsolve.lsq.residuals import Functions, Residuals, residuals_at
 from parsolve.lsq.sparsity import Pattern
-from parsolve.run import Options, Result, Run, Status
+from parsolve.run import Options, Result, Run, collective
 
 TOL = 1e-8
 _ACCELERATIONS = {"lm": None, "mdiis": mdiis, "diis": diis}
@@ -55,11 +55,8 @@ class LeastSquaresResult(Result):
     solver: str
     """How the last step was solved for: "gram", "tsqr" or "cg"."""
 
-    @property
-    def success(self) -> bool:
-        return self.status == Status.CONVERGED
 
-
+@collective
 def least_squares(
     fun: Callable[..., Any],
     x0: Any,

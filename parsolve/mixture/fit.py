@@ -13,7 +13,7 @@ from parsolve.mixture.families import FAMILIES
 from parsolve.mixture.opening import Observations
 from parsolve.mixture.polish import Polish, Support
 from parsolve.mixture.sample import Sample
-from parsolve.run import Method, Options, Result, Run, Status
+from parsolve.run import Method, Options, Result, Run, Status, collective
 
 METHODS = ("auto", "apcc", "thesis")
 TOL = 1e-9
@@ -38,6 +38,7 @@ class Mixture(Result):
     """How many cutting planes the oracle supplied."""
 
 
+@collective
 def fit_mixture(
     values: Any,
     family: str = "normal",

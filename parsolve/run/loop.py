@@ -20,6 +20,7 @@ from parsolve.backends import Group, Shards, open_team
 from parsolve.data.writing import remove_leftovers, require_writable
 from parsolve.errors import InputError, positive, whole_number
 from parsolve.run.checkpoint import Checkpoint, Saved, fingerprints
+from parsolve.run.collective import Solve, claim_solve
 from parsolve.run.progress import Progress, ProgressLine
 from parsolve.run.results import Status
 from parsolve.run.signals import stop_requests
@@ -54,7 +55,7 @@ S = TypeVar("S", bound=State)
 
 
 class Method(ABC, Generic[S]):
-    """Settings, and a step from one state to the next. Under MPI, every rank runs it."""
+    """Settings, and a step from one state to the next. Under MPI, every rank or the root runs it."""
 
     state_type: type[S]
     max_iter = 1000
@@ -99,6 +100,17 @@ class _Abandoned(Exception):
     """Carries the alarms from a `stop_point` to the loop."""
 
 
+@dataclass(frozen=True)
+class _Ending(Generic[S]):
+    """What a rank needs to go on after a loop that the root ran for it."""
+
+    state: S
+    iterations: int
+    passes: int
+    earlier: Saved
+    resumable: bool
+
+
 class Run:
     """One solve, as a context manager: it opens the team, and on leaving frees what was sharded."""
 
@@ -124,6 +136,7 @@ class Run:
         self._callback, self._progress, self._path = callback, progress, checkpoint
         self._stopped_by_callback = self._resumable = self._looping = False
         self._shards: list[Shards] = []
+        self._next_save, self._solve = inf, claim_solve()
         with ExitStack() as stack:
             self._signals = stack.enter_context(stop_requests())
             self.team = stack.enter_context(open_team(backend, workers))
@@ -140,6 +153,9 @@ class Run:
                     require_writable(checkpoint, "the checkpoint")
                     remove_leftovers(checkpoint)
             self._first_pass = self.team.passes
+            self.team.share(self)
+            if self._solve is not None:
+                self._solve.join(self.team)
             self._stack = stack.pop_all()
 
     def __enter__(self) -> Self:
@@ -183,16 +199,40 @@ class Run:
         """
         team, limit = self.team, method.max_iter if self._max_iter is None else self._max_iter
         problem = fingerprints(settings) if self._path is not None or team.name == "mpi" else {}
-        calls_back = self._agree(problem | {"max_iter": str(limit), "checkpoint": str(self._path is None)})
-        checkpoint = None
+        if team.leads:
+            calls_back = team.everywhere(self._agree_on_arguments, list(settings))
+        else:
+            calls_back = self._agree(problem | {"max_iter": str(limit)})
+        loop = Solve()
+        loop.join(team)
+
+        def lead() -> _Ending[S]:
+            team.begin_lead()
+            state = self._loop(method, limit, problem, probe, calls_back)
+            return _Ending(state, self.iterations, self.passes, self._earlier, self._resumable)
+
+        # In a `collective` function, the lead goes on after the loop.
+        ending = lead() if loop.team is None else loop.run(lead)
+        self.iterations, self._earlier, self._resumable = ending.iterations, ending.earlier, ending.resumable
+        self._first_pass += self.passes - ending.passes
+        return ending.state
+
+    def _loop(
+        self,
+        method: Method[S],
+        limit: int,
+        problem: dict[str, str],
+        probe: Callable[[], Sequence[float]],
+        calls_back: bool,
+    ) -> S:
+        team, checkpoint = self.team, None
         if self._path is not None:
             problem |= fingerprints({"data": [shards.digest() for shards in self._shards]})
             checkpoint = Checkpoint(self._path, problem, probe())
         state = self._resume(method, checkpoint)
 
         self._next_save = perf_counter() + self._interval if checkpoint and team.is_root else inf
-        team.alarm = self._alarm
-        self._stack.callback(setattr, team, "alarm", int)
+        team.everywhere(self._listen)
         line = ProgressLine(self.iterations) if self._progress and team.is_root else None
         self._looping = True
         try:
@@ -205,7 +245,7 @@ class Run:
                 if line:
                     line.show(method.figures(state))
                 if calls_back:
-                    self._call_back(method, state)
+                    team.everywhere(self._call_back, self._record(method, state))
                 alarms = team.alarms()
         except _Abandoned as stop:
             (alarms,) = stop.args
@@ -240,10 +280,20 @@ class Run:
 
     def _agree(self, mine: dict[str, str]) -> bool:
         """Refuse ranks that were given different problems. Return whether any has a callback."""
+        mine = mine | {"checkpoint": str(self._path is None)}
         ranks = self.team.everyone((mine, self._callback is not None))
         if differing := sorted({name for theirs, _ in ranks for name, _ in theirs.items() ^ mine.items()}):
             raise InputError(f"every rank must give the same {', '.join(differing)}; seed any random numbers")
         return any(has_callback for _, has_callback in ranks)
+
+    def _agree_on_arguments(self, names: Sequence[str]) -> bool:
+        """`_agree` for ranks that serve. They have made no settings, so arguments of those names stand in."""
+        mine = self._solve.checksums(names) if self._solve else {}
+        return self._agree(mine | {"max_iter": str(self._max_iter)})
+
+    def _listen(self) -> None:
+        self.team.alarm = self._alarm
+        self._stack.callback(setattr, self.team, "alarm", int)
 
     def _resume(self, method: Method[S], checkpoint: Checkpoint | None) -> S:
         saved = self.team.once(checkpoint.load) if checkpoint else None
@@ -264,16 +314,16 @@ class Run:
             | (now >= self._next_save) * _Alarm.SAVE.value
         )
 
-    def _call_back(self, method: Method[S], state: S) -> None:
+    def _record(self, method: Method[S], state: S) -> Progress:
+        figures = {
+            name: value.copy() if isinstance(value, np.ndarray) else value
+            for name, value in method.figures(state).items()
+        }
+        return Progress(iteration=self.iterations, passes=self.passes, seconds=self.seconds, **figures)
+
+    def _call_back(self, record: Progress) -> None:
         with self.team.together():  # its exchange also carries the callback's wish to stop
             if self._callback is not None:
-                figures = {
-                    name: value.copy() if isinstance(value, np.ndarray) else value
-                    for name, value in method.figures(state).items()
-                }
-                record = Progress(
-                    iteration=self.iterations, passes=self.passes, seconds=self.seconds, **figures
-                )
                 answer = self._callback(record)
                 self._stopped_by_callback = answer is True or answer is np.True_
 
