@@ -1,5 +1,6 @@
 """The errors that parsolve raises on purpose, and the checks of plain arguments that raise them."""
 
+import inspect
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
@@ -11,6 +12,14 @@ class InputError(ValueError):
 
 class BackendError(RuntimeError):
     """The ranks or workers failed; nothing is known to be wrong with the input."""
+
+
+def callers_level() -> int:
+    """The `stacklevel` with which a warning from the calling function names the line that called parsolve."""
+    frame, level = inspect.currentframe(), 0
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("parsolve."):
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 def positive(value: object, name: str, *, or_zero: bool = False, or_inf: bool = False) -> float:

@@ -49,6 +49,8 @@ class _Order:
     args: tuple[Any, ...]
     float_errors: Mapping[str, Any]
     """The root's `np.errstate`, so that no rank warns of an overflow that the method expects."""
+    still_open: Sequence[Shards]
+    """Of the shards that were placed by order, those that the root has not closed."""
 
     def run(self) -> Any:
         with np.errstate(**self.float_errors):
@@ -71,6 +73,7 @@ class Lead:
         self._numbers = count()
         self._shared: WeakValueDictionary[int, Any] = WeakValueDictionary()
         self._last_error: Exception | None = None
+        self._placed: list[Shards] = []
 
     def share(self, value: object) -> None:
         """Number `value` for as long as it lives. All ranks must share their copies in the same order."""
@@ -97,7 +100,9 @@ class Lead:
 
     def order(self, function: Callable[..., T], *args: Any) -> T:
         """On the leading root: have all ranks run `function(*args)`."""
-        message = self._dumps(_Order(function, args, np.geterr()))
+        shared = set(map(id, self._shared.values()))  # closed shards are no longer shared
+        self._placed = [shards for shards in self._placed if id(shards) in shared]
+        message = self._dumps(_Order(function, args, np.geterr(), self._placed))
         self.stage = Stage.IN_STEP  # and so it stays after a failure that the others know nothing of
         try:
             self._pass_on(message)
@@ -107,12 +112,14 @@ class Lead:
                 self.stage, self._last_error = Stage.LEADING, error
             raise
         self.stage = Stage.LEADING
+        if isinstance(value, Shards):
+            self._placed.append(value)
         return value
 
     def end(self, value: object, error: BaseException | None) -> None:
         """Dismiss the others, if they are waiting. An exit or a second Ctrl-C ends the job instead."""
         stage, last_error = self.stage, self._last_error
-        self.stage, self._last_error = Stage.IN_STEP, None
+        self.stage, self._last_error, self._placed = Stage.IN_STEP, None, []
         if stage is not Stage.LEADING or not isinstance(error, Exception | None):
             return
         known = error is not None and error is last_error
@@ -123,7 +130,8 @@ class Lead:
             raise
 
     def _serve(self) -> Dismissed:
-        last_error, placed = None, []
+        last_error = None
+        placed: set[Shards] = set()
         try:
             while True:
                 try:
@@ -131,8 +139,11 @@ class Lead:
                     if isinstance(message, _End):
                         error = last_error if message.with_last_error else message.error
                         return Dismissed(message.value, error)
+                    for shards in placed.difference(message.still_open):
+                        shards.close()
+                        placed.remove(shards)
                     if isinstance(value := message.run(), Shards):
-                        placed.append(value)
+                        placed.add(value)
                 except Exception as error:  # whether it ends the solve is for the root to say
                     if not self._on_all_ranks(error):
                         raise

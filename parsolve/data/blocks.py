@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from parsolve.data.rows import Block, as_rows, csr_view, float_type
 from parsolve.data.structure import as_csr
-from parsolve.errors import InputError
+from parsolve.errors import InputError, callers_level
 from parsolve.jit import inline, kernel
 
 _SOUND, _REPEATED, _BROKEN = range(3)
@@ -97,7 +97,7 @@ def box(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
         warnings.warn(
             "bounds is read as (lo, hi), not as one pair per unknown; to make that plain, write it as a "
             "tuple of lists: ([lo_0, lo_1], [hi_0, hi_1])",
-            stacklevel=3,
+            stacklevel=callers_level(),
         )
     lo = vector(-np.inf if bounds[0] is None else bounds[0], "the lower bound", size, finite=False)
     hi = vector(np.inf if bounds[1] is None else bounds[1], "the upper bound", size, finite=False)

@@ -9,7 +9,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from parsolve.data.blocks import box, vector
-from parsolve.errors import InputError, one_of, positive
+from parsolve.errors import InputError, callers_level, one_of, positive
 from parsolve.feasibility.method import METHODS, Feasibility
 from parsolve.feasibility.opening import count_unknowns, open_constraints, unsharded_sides
 from parsolve.feasibility.superiorization import Superiorization
@@ -125,6 +125,6 @@ def _warn_of_tiny_sides(system: System, tol: float) -> str:
                 f"The sides of {block.name} are at most {size:.2g} in size, and tol={tol:g} is absolute, so "
                 f'"feasible" says little about them. Give tol={TOL * size:.0e}, or change their units.'
             )
-            warnings.warn(warning, RuntimeWarning, stacklevel=3)
+            warnings.warn(warning, RuntimeWarning, stacklevel=callers_level())
             return f" {warning}"
     return ""

@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pytest
 
+import parsolve as ps
 from parsolve.engine import Result, Status
 
 
@@ -21,3 +22,9 @@ def test_the_json_has_success_and_the_file_keeps_its_format(upper, success, cli,
     assert code == 0 and json.loads(out)["success"] is success
     with np.load(tmp_path / "r.npz") as saved:
         assert "status" in saved and "success" not in saved
+
+
+def test_a_warning_names_the_callers_line():
+    with pytest.warns(RuntimeWarning, match="tol") as caught:
+        ps.feasible_point(ps.Linear(np.eye(3), 1e-12, 2e-12))
+    assert caught[0].filename == __file__
