@@ -14,9 +14,11 @@ from parsolve.data.rows import as_rows
 from parsolve.evidence import Finding
 from parsolve.evidence.hull import (
     EPS,
+    denoised,
     every,
     farthest,
     first_point,
+    flat_slack,
     is_convex,
     mixed,
     norms,
@@ -36,7 +38,8 @@ def check(inputs: dict[str, Any], fields: dict[str, Any]) -> Iterator[Finding]:
         return
 
     origin, radii = first_point(points), farthest(points, queries)
-    noise = (points.shape[1] + 64) * EPS * radii
+    slack = flat_slack(points, inputs["tol"])
+    noise = (points.shape[1] + 64) * EPS * radii + norms(slack[None])
     (lower, upper), convex = np.empty((2, len(classes), len(queries))), True
     for c, name in enumerate(classes):
         members = points.labels == name
@@ -44,7 +47,8 @@ def check(inputs: dict[str, Any], fields: dict[str, Any]) -> Iterator[Finding]:
         convex &= bool(is_convex(weights[decided]))
         residuals = mixed(points, weights, queries)
         upper[c] = norms(residuals)
-        normals = -residuals / np.maximum(upper[c], 1e-300)[:, None]
+        normals = -denoised(residuals, slack)
+        normals /= np.maximum(norms(normals), 1e-300)[:, None]
         gaps = np.vecdot(normals, queries - origin) - support(points, normals, origin, members)
         # Rounding of the weights tilts the normal, the more the nearer the hull is.
         tilt = np.minimum(upper[c], noise * (radii / np.maximum(upper[c], 1e-300)))

@@ -12,7 +12,11 @@ from parsolve.data.rows import ArrayRows, Block, File, Rows, as_rows
 from parsolve.evidence import Finding, in_blocks
 
 EPS = float(np.finfo(np.float64).eps)
+_SINGLE_EPS = float(np.finfo(np.float32).eps)
 _PRODUCTS_AT_ONCE = 2**22
+# What makes a column flat, as docs/hull.md states it: roundings of its values, and shares of the widest.
+_ROUNDINGS = 8
+_NARROW, _SMALL_UNITS, _SINGLE_NARROW = 1e-13, 1e-8, 1e-5
 
 
 def check(inputs: dict[str, Any], fields: dict[str, Any]) -> Iterator[Finding]:
@@ -30,9 +34,12 @@ def check(inputs: dict[str, Any], fields: dict[str, Any]) -> Iterator[Finding]:
     residuals = mixed(points, weights, queries)
     distances, radii = norms(residuals), farthest(points, queries)
     noise = (points.shape[1] + 64) * EPS * radii
+    slack = flat_slack(points, tol)
+    counted = norms(denoised(residuals, slack))
     yield Finding(is_convex(weights[decided]), "the weights are nonnegative and sum to 1")
-    yield every(inside, distances <= tol * radii + noise, f"inside queries are reproduced to {tol:g} R")
-    yield every(decided, abs(upper - distances) <= noise, "upper bounds follow from the weights")
+    yield every(inside, counted <= tol * radii + noise, f"inside queries are reproduced to {tol:g} R")
+    follows = (counted - noise <= upper) & (upper <= distances + noise)
+    yield every(decided, follows, "upper bounds follow from the weights")
 
     normals, offsets = fields["normal"], fields["offset"]
     tops, levels = np.full(len(queries), np.nan), np.vecdot(normals, queries)
@@ -45,9 +52,10 @@ def check(inputs: dict[str, Any], fields: dict[str, Any]) -> Iterator[Finding]:
 
     if "distance" in fields:
         allowed = tol * radii + 2 * noise
-        tight = (abs(fields["distance"] - distances) <= allowed) & (distances - lower <= allowed)
+        found = fields["distance"]
+        tight = (counted - allowed <= found) & (found <= distances + allowed) & (counted - lower <= allowed)
         yield every(decided, tight, f"distances are right to {tol:g} R")
-        near = norms(fields["point"] - queries - residuals) <= allowed + EPS * norms(queries)
+        near = norms(denoised(fields["point"] - queries - residuals, slack)) <= allowed + EPS * norms(queries)
         yield every(decided, near, "nearest points are those of the weights")
 
 
@@ -65,6 +73,30 @@ def read_queries(file: File, points: Rows) -> ArrayRows:
     queries = ArrayRows(array, rows.name, rows.columns)
     queries.labels = rows.labels
     return match_columns(queries, points)
+
+
+def flat_slack(points: Rows, tol: float) -> np.ndarray:
+    """The miss that each column allows: none, unless the column is flat by the rules of the manual."""
+    low, high = np.full(points.shape[1], np.inf), np.full(points.shape[1], -np.inf)
+    for _, block in in_blocks(points):
+        low = np.minimum(low, dense(block.min(axis=0)).ravel())
+        high = np.maximum(high, dense(block.max(axis=0)).ravel())
+    widths, roundings = high - low, _ROUNDINGS * np.maximum(-low, high)
+    widest = widths.max(initial=0, where=widths > EPS * roundings)
+    if not widest:
+        return np.zeros(len(widths))
+    noise = np.maximum(EPS * roundings, _NARROW * widest)
+    if points.dtype.kind == "f" and points.dtype.itemsize <= 4 and tol >= _SINGLE_EPS:
+        narrow = (widths > 0) & (widths <= _SINGLE_NARROW * widest)
+        narrow &= (widths <= noise) | (widths > _SMALL_UNITS * widest)
+        single = np.maximum(_SINGLE_EPS * roundings, narrow * _SINGLE_NARROW * widest)
+        noise = np.maximum(noise, np.minimum(single, tol * widest / 4))
+    return np.where(widths <= noise, widths + noise, 0.0)
+
+
+def denoised(residuals: np.ndarray, slack: np.ndarray) -> np.ndarray:
+    """Each entry moved toward zero by its column's slack."""
+    return residuals - np.clip(residuals, -slack, slack)
 
 
 def is_convex(weights: sp.csr_array) -> np.bool_:

@@ -16,6 +16,7 @@ from parsolve.errors import InputError, one_of, positive, whole_number
 from parsolve.hull.cloud import Cloud
 from parsolve.hull.extreme import Extremes
 from parsolve.hull.first_order import FirstOrder
+from parsolve.hull.near_misses import NearMisses
 from parsolve.hull.pivoting import Away, Greedy, Spherical, SphericalHeuristic, Triangle
 from parsolve.hull.results import INSIDE, Membership, NearestPoint, membership, only_query
 from parsolve.hull.spg import SpectralGradient
@@ -79,15 +80,17 @@ class Hull:
                 raise InputError(f"{method} measures angles, not distances; use witness with another method")
             asked = self._cloud.queries(queries)
             problem = self._cloud, asked.take, len(asked), tol
+            misses = NearMisses(self._cloud, asked)
             solver: Any
             if method == "auto":
-                solver = WorkingSet(*problem, WITNESS if witness else SEPARATE)
+                solver = WorkingSet(*problem, WITNESS if witness else SEPARATE, misses=misses)
             else:
                 solver = _PUBLISHED[method](*problem, witness, seed)
             settings = {"method": method, "tol": tol, "witness": witness, "seed": seed}
             state = run.iterate(solver, {"solver": "hull", "queries": asked.array, **settings})
             solver.finish(state)
-            fields = membership(state, self._cloud.size, run.outcome(state))
+            advice = misses.advice(state, solver.frame, stretched=method == "auto" and not witness)
+            fields = membership(state, self._cloud.size, run.outcome(state), advice)
         return Membership(**only_query(fields) if asked.single else fields)
 
     @collective
@@ -107,7 +110,8 @@ class Hull:
             point += asked.array.toarray() if sp.issparse(asked.array) else asked.array
             frame, moved = self._cloud.frame, state.verdicts != INSIDE
             np.clip(point, frame.low, frame.high, out=point, where=moved[:, None])
-            fields = membership(state, self._cloud.size, run.outcome(state))
+            advice = NearMisses(self._cloud, asked).advice(state, solver.frame, stretched=False)
+            fields = membership(state, self._cloud.size, run.outcome(state), advice)
         fields |= {"point": point, "distance": distance}
         return NearestPoint(**only_query(fields) if asked.single else fields)
 

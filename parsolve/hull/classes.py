@@ -34,6 +34,10 @@ class Classification(Outcome):
     weights: sp.csr_array
     """Convex within each class. Their point gives the upper bound, and the normal there the lower."""
 
+    @property
+    def success(self) -> np.ndarray:
+        return self.status == Status.CONVERGED
+
 
 @dataclass(kw_only=True)
 class Standings(Supports):

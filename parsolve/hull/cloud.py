@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,6 +16,7 @@ from parsolve.errors import InputError
 from parsolve.hull.frame import Frame
 from parsolve.hull.points import Points
 from parsolve.hull.queries import Queries, read_queries
+from parsolve.hull.rounding import EPS, Box, named, precision
 
 _LARGEST = 1e150
 _FARTHEST = 1e100  # in widths of the cloud
@@ -32,7 +34,29 @@ class Cloud:
         low, high = self.shards.reduce(Points.box, into=(Min(self.dimension), Max(self.dimension)))
         if max(-low.min(), high.max()) > _LARGEST:
             raise InputError(f"{rows.name} has values beyond {_LARGEST:g}, too large to square; rescale it")
-        self.frame = Frame(low, high)
+        self.box = Box(low, high)
+        self.frame = Frame(self.box, self.box.noise())
+        self._warn_of(self.frame.flat)
+
+    def frame_with(self, noise: np.ndarray) -> Frame:
+        """A frame for more noise than that of float64. It warns of the columns that this makes flat."""
+        frame = Frame(self.box, noise)
+        self._warn_of(frame.flat & ~self.frame.flat)
+        return frame
+
+    def frame_for(self, tol: float) -> Frame:
+        """The frame in which to meet `tol`."""
+        return (
+            self.frame if precision(self.rows.dtype) == EPS else self.frame_with(self.box.single_noise(tol))
+        )
+
+    def _warn_of(self, flat: np.ndarray) -> None:
+        if (noisy := flat & (self.box.widths > 0)).any():
+            warnings.warn(
+                f"{self.rows.name} has only rounding noise in {named(noisy, self.rows.columns)}, taken as "
+                "flat. If the variation there is real, rescale it or subtract its offset",
+                stacklevel=4,
+            )
 
     def queries(self, value: Any) -> Queries:
         """`read_queries`, with the values checked."""
@@ -61,10 +85,10 @@ class Cloud:
         return table, places
 
     def residuals(self, queries: np.ndarray, mixes: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-        """`weights @ points[rows] - query` for each query and its convex (rows, weights)."""
+        """`weights @ points[rows] - query` for each query and its convex (rows, weights), denoised."""
         centre, fields = self.frame.centre, (Sum(*queries.shape),)
         (sums,) = self.shards.reduce(Points.combine, centre, mixes, into=fields, is_pass=False)
-        return sums - (queries - centre)
+        return self.frame.denoised(sums - (queries - centre), queries)
 
     def extremes(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each query's nearest row, and R, its distance to the farthest point. It takes a pass."""

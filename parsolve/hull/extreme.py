@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import numpy as np
 
 from parsolve.data.blocks import dense
 from parsolve.hull.cloud import Cloud
-from parsolve.hull.frame import EPS
 from parsolve.hull.points import Points
+from parsolve.hull.rounding import EPS, named, precision
 from parsolve.hull.working_set import SEPARATE, Supports, WorkingSet
 
 _TWINS = 1000  # points this many tolerances apart count as one, or each would hide the other
@@ -21,11 +22,19 @@ class Extremes(WorkingSet):
     keeps_normals = False
 
     def __init__(self, cloud: Cloud) -> None:
-        frame = cloud.frame
+        eps = precision(cloud.rows.dtype)
+        frame = cloud.frame_with(cloud.box.noise(eps))
+        if eps > EPS and (doubtful := cloud.box.narrow() & ~frame.flat).any():
+            warnings.warn(
+                f"{cloud.rows.name} may have only the rounding noise of float32 in "
+                f"{named(doubtful, cloud.rows.columns)}. It counts for the vertices; if it is noise, drop it",
+                stacklevel=3,
+            )
         # A vertex must stand out by more than the rounding of the coordinates themselves.
-        rounding = 4 * EPS * np.linalg.norm(frame.magnitude * frame.stretch * (frame.high > frame.low))
+        varying = (frame.high > frame.low) & ~frame.flat
+        rounding = 4 * EPS * np.linalg.norm(frame.magnitude * frame.stretch * varying)
         tol = max(1e-12, float(rounding) / frame.radius if frame.radius else 0.0)
-        super().__init__(cloud, self._points, cloud.size, tol, SEPARATE)
+        super().__init__(cloud, self._points, cloud.size, tol, SEPARATE, frame=frame)
         self.distinct = self._first_of_twins(min(_TWINS * self.target, 1e-4) or 1.0)
         self.hidden, self.count = np.delete(np.arange(cloud.size), self.distinct), len(self.distinct)
 
@@ -45,7 +54,7 @@ class Extremes(WorkingSet):
 
         d = self.cloud.dimension
         axes = np.linalg.qr(np.random.default_rng(0).standard_normal((d, min(d, 6))))[0].T
-        axes *= self.scale
+        axes *= self.scale * ~self.frame.flat
         (marks,) = self.cloud.shards.collect(Points.products, self.frame.centre, axes, is_pass=True)
         rows = np.sort(np.unique(np.floor(marks / radius), axis=0, return_index=True)[1])  # bounds the pairs
         return np.delete(rows, KDTree(marks[rows]).query_pairs(radius, output_type="ndarray")[:, 1])

@@ -103,7 +103,7 @@ class FirstOrder(Method[Walks]):
         items = state.admit(self.room - len(state.walks))
         queries = self.queries(items)
         rows, radii = self.cloud.extremes(queries)
-        residuals = (self.cloud.shards.fetch(rows) - queries) / self.frame.unit
+        residuals = self.frame.denoised(self.cloud.shards.fetch(rows) - queries, queries) / self.frame.unit
         for item, query, row, radius, r in zip(items, queries, rows, radii, residuals, strict=True):
             state.walks.append({"item": int(item), "query": query, "radius": float(radius), "residual": r})
             self.begin(state.walks[-1], int(row))

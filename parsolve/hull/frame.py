@@ -4,28 +4,43 @@ from __future__ import annotations
 
 import numpy as np
 
-EPS = float(np.finfo(np.float64).eps)
+from parsolve.hull.rounding import EPS, Box
+
 _TINY = float(np.finfo(np.float64).smallest_subnormal)
 
 
 class Frame:
     """All arithmetic is on `(v - centre) / unit`, which neither cancels, overflows nor underflows."""
 
-    def __init__(self, low: np.ndarray, high: np.ndarray) -> None:
-        self.low, self.high = low, high
-        self.centre = np.clip(0.0, low, high)
+    def __init__(self, box: Box, noise: np.ndarray) -> None:
+        self.low, self.high, self.noise = box.low, box.high, noise
+        self.flat = box.widths <= noise
+        """The columns that are constant, up to their `noise`."""
+        self.centre = np.clip(0.0, box.low, box.high)
         """The point of the box nearest the origin. Subtracting it leaves a sparse matrix's zeros alone."""
-        self.magnitude = np.maximum(-low, high)
-        widths = high - low
+        self.magnitude = np.maximum(-box.low, box.high)
+        widths = np.where(self.flat, 0.0, box.widths)
         self.radius = float(widths.max()) / 2
         """No query is nearer than this to its farthest point."""
         self.unit = float(power_of_two(max(2 * self.radius or self.magnitude.max() or 1.0, 1e-250)))
-        # A column is not stretched so far that its last few bits would count, and a column of zeros is
-        # taken to be in the finest unit that occurs.
+        # A column is not stretched so far that its last few bits would count. A flat column is taken to be
+        # in the finest unit that occurs, or in that of its own value if this is finer and no mere noise.
         widths = np.maximum(widths, 1e-6 * self.magnitude)
-        widths[widths == 0] = widths[widths > 0].min(initial=self.unit)
+        finest = widths.min(initial=self.unit, where=~self.flat & (widths > 0))
+        own = np.where(self.magnitude > 2 * noise, self.magnitude, np.inf)
+        widths = np.where(self.flat, np.minimum(own, finest), widths)
         self.stretch = power_of_two(np.clip(2 * self.radius / np.maximum(widths, 1e-30 * self.unit), 1, None))
         """Powers of two, at least 1, that make all columns about as wide as the widest."""
+
+    def to_box(self, queries: np.ndarray, columns: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The step from each query to the box, in the given columns. Noise in a flat column is no step."""
+        values = queries[..., columns]
+        steps = np.clip(values, self.low[columns], self.high[columns]) - values
+        return np.where(self.flat[columns] & (abs(steps) <= self.noise[columns]), 0.0, steps)
+
+    def denoised(self, residuals: np.ndarray, queries: np.ndarray) -> np.ndarray:
+        """`residuals`, which lead from the queries to points of the hull, less the flat columns' noise."""
+        return np.where(self.flat, self.to_box(queries), residuals) if self.flat.any() else residuals
 
     def reach(self, queries: np.ndarray) -> np.ndarray:
         """A lower bound on R, each query's distance to its farthest point."""

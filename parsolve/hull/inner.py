@@ -103,6 +103,9 @@ def _solve_into(found: Solutions, problems: Problems) -> None:
         rows, weights = problems.rows[some, :k], problems.weights[some, :k].copy()
         block = problems.table[np.where(rows >= 0, rows, rows[:, :1]).ravel()]
         vectors, columns = _vectors(block, queries[some], scale)
+        if (flat := problems.frame.flat[columns]).any():
+            steps = problems.frame.to_box(queries[some], columns[flat]) * scale[columns[flat]]
+            vectors[:, :, flat] = steps[:, None]
         normals[some, columns] = least_norm(vectors, counts[some], weights)
         found.weights[some, :k] = weights
         residuals[some, columns] = (weights[:, None] @ vectors)[:, 0]

@@ -60,7 +60,7 @@ class Greedy(FirstOrder):
         records, least = self.cloud.shards.reduce(best_pivots, *arguments, into=fields)
         for walk, record in zip(state.walks, records[:, 0], strict=True):
             walk["pivot"] = int(record[1]) if record[0] < np.inf else None
-            walk["toward"] = (record[2:] - walk["query"]) / self.frame.unit
+            walk["toward"] = self.frame.denoised(record[2:] - walk["query"], walk["query"]) / self.frame.unit
         return least
 
     def move(self, walk: Walk) -> bool:

@@ -43,7 +43,7 @@ class Ledger(State):
 
     def try_box(self, item: int, query: np.ndarray, frame: Frame, needed: float) -> None:
         """Decide a stalled item by a side of the box that is `needed` away. That takes no margin."""
-        beyond = np.maximum(frame.low - query, query - frame.high)
+        beyond = abs(frame.to_box(query))
         j = beyond.argmax()
         if self.verdicts[item] == STALLED and beyond[j] > 0 and beyond[j] >= needed:
             self.verdicts[item], self.lower[item], self.normal[item] = OUTSIDE, beyond[j], 0.0
@@ -90,6 +90,11 @@ class Membership(Outcome):
     """A unit vector with `normal @ v <= offset < normal @ query` for every point v; NaN unless outside."""
     offset: Any
 
+    @property
+    def success(self) -> Any:
+        """The same as `inside`, and as the truth value of a single query's result."""
+        return self.inside
+
     def __bool__(self) -> bool:
         if np.size(self.inside) != 1:
             raise ValueError("a batch is neither true nor false; use .inside.all() or .inside.any()")
@@ -106,8 +111,8 @@ class NearestPoint(Membership):
     distance: Any
 
 
-def membership(ledger: Ledger, points: int, outcome: dict[str, Any]) -> dict[str, Any]:
-    """The fields of a batch's `Membership`. It takes over the ledger's arrays."""
+def membership(ledger: Ledger, points: int, outcome: dict[str, Any], advice: str) -> dict[str, Any]:
+    """The fields of a batch's `Membership`. It takes over the ledger's arrays; `advice` ends the message."""
     verdicts, names = ledger.verdicts, [outcome["status"], Status.INSIDE, Status.OUTSIDE, Status.STALLED]
     counts = np.bincount(verdicts, minlength=len(names))
     tally = ", ".join(f"{counts[v]} {names[v]}" for v in (INSIDE, OUTSIDE, STALLED, OPEN) if counts[v])
@@ -116,7 +121,7 @@ def membership(ledger: Ledger, points: int, outcome: dict[str, Any]) -> dict[str
         notes[0] = f"The query is {names[verdicts[0]]}." if verdicts[0] in (INSIDE, OUTSIDE) else ""
     ledger.normal[verdicts != OUTSIDE] = ledger.offset[verdicts != OUTSIDE] = np.nan
     return outcome | {
-        "message": " ".join(filter(None, notes)),
+        "message": " ".join(filter(None, (*notes, advice))),
         "status": np.array(names, dtype=str)[verdicts],
         "inside": verdicts == INSIDE,
         "distance_lower": np.where(verdicts == INSIDE, 0.0, np.minimum(ledger.lower, ledger.upper)),

@@ -40,6 +40,7 @@ class SpectralGradient(FirstOrder):
         fields = Sum(len(r)), Sum(), Sum()
         shift, drift, square = reduce(_direction, *trial, threshold, frame.centre, into=fields)
         shift = (shift - drift * (walk["query"] - frame.centre)) / frame.unit
+        shift[frame.flat] = 0.0
         slope, curvature = r @ shift, shift @ shift
         if not slope < 0:
             return False

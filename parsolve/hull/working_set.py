@@ -15,9 +15,10 @@ import numpy as np
 
 from parsolve.backends import Least
 from parsolve.hull.cloud import Cloud
-from parsolve.hull.frame import separate
+from parsolve.hull.frame import Frame, separate
 from parsolve.hull.inner import Problems, solve_all
 from parsolve.hull.keys import Ranking
+from parsolve.hull.near_misses import NearMisses
 from parsolve.hull.results import INSIDE, OPEN, OUTSIDE, STALLED, Ledger, blank
 from parsolve.hull.scan import Scan, least_keys
 from parsolve.run import Method, Status
@@ -62,11 +63,19 @@ class WorkingSet(Method[Supports]):
     """How many consecutive items share a query. They are admitted together."""
 
     def __init__(
-        self, cloud: Cloud, queries: Callable[[np.ndarray], np.ndarray], count: int, tol: float, goal: float
+        self,
+        cloud: Cloud,
+        queries: Callable[[np.ndarray], np.ndarray],
+        count: int,
+        tol: float,
+        goal: float,
+        *,
+        frame: Frame | None = None,
+        misses: NearMisses | None = None,
     ) -> None:
-        self.cloud, self.frame, self.queries, self.count = cloud, cloud.frame, queries, count
-        self.tol, self.goal = tol, goal
-        frame, d = cloud.frame, cloud.dimension
+        frame, d = frame or cloud.frame_for(tol), cloud.dimension
+        self.cloud, self.frame, self.queries, self.count = cloud, frame, queries, count
+        self.tol, self.goal, self.misses = tol, goal, misses
         # Membership is affine invariant, so it is decided on columns of one width. Distances are not, so
         # they are refined until the narrowest column is resolved too. Either way, `target` <= tol * R.
         self.target = tol * frame.radius / frame.unit
@@ -215,6 +224,8 @@ class WorkingSet(Method[Supports]):
         state.offset[items], state.lower[items], proved = separate(planes, heights)
         bounds = (planes[:, 0] - heights) * state.gains[first]
         done = proved & (bounds > self.target) & (bounds >= self.goal * distances - self.target)
+        if self.misses:  # the message must tell whether the query is outside by rounding alone
+            done &= ~self.misses.unclear(state.lower[items], state.upper[items], state.slopes[first])
         state.verdicts[items[done]] = OUTSIDE
         spent = (bounds >= distances * (1 - _NOISE) - _NOISE) | (state.idle[first] >= _PATIENCE)
         spent &= ~done
