@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from parsolve.data.rows import as_rows
-from parsolve.evidence import Finding
+from parsolve.data.blocks import dense
+from parsolve.data.rows import Rows, as_rows
+from parsolve.evidence import Finding, in_blocks
 from parsolve.evidence.hull import (
     EPS,
     denoised,
@@ -25,6 +26,8 @@ from parsolve.evidence.hull import (
     read_queries,
     support,
 )
+
+_NEAR = 1e-6  # of R: this near a hull, the rounding of the weights can spoil the normal altogether
 
 
 def check(inputs: dict[str, Any], fields: dict[str, Any]) -> Iterator[Finding]:
@@ -49,6 +52,8 @@ def check(inputs: dict[str, Any], fields: dict[str, Any]) -> Iterator[Finding]:
         upper[c] = norms(residuals)
         normals = -denoised(residuals, slack)
         normals /= np.maximum(norms(normals), 1e-300)[:, None]
+        if (near := (upper[c] > noise) & (upper[c] < _NEAR * radii)).any():
+            normals[near] = _square_to_faces(points, weights[near], normals[near])
         gaps = np.vecdot(normals, queries - origin) - support(points, normals, origin, members)
         # Rounding of the weights tilts the normal, the more the nearer the hull is.
         tilt = np.minimum(upper[c], noise * (radii / np.maximum(upper[c], 1e-300)))
@@ -65,3 +70,18 @@ def check(inputs: dict[str, Any], fields: dict[str, Any]) -> Iterator[Finding]:
     if "accuracy" in fields:
         accuracy = np.mean(fields["label"] == test.labels)
         yield Finding(abs(accuracy - fields["accuracy"]) <= 1e-12, f"the accuracy is {accuracy:.2%}")
+
+
+def _square_to_faces(points: Rows, weights: sp.csr_array, normals: np.ndarray) -> np.ndarray:
+    """Each unit normal, turned to be orthogonal to the face of the points that have weight."""
+    used, pieces = np.unique(weights.indices), []
+    for rows, block in in_blocks(points):
+        pieces.append(dense(block[used[(rows.start <= used) & (used < rows.stop)] - rows.start]))
+    table, turned = np.vstack(pieces), normals.copy()
+    for i, normal in enumerate(turned):
+        own = slice(weights.indptr[i], weights.indptr[i + 1])
+        face = table[np.searchsorted(used, weights.indices[own][weights.data[own] > 0])]
+        along = np.linalg.qr((face[1:] - face[:1]).T)[0]
+        for _ in range(2):  # the second round removes the rounding of the first
+            normal -= along @ (normal @ along)
+    return turned / np.maximum(norms(turned), 1e-300)[:, None]

@@ -158,7 +158,7 @@ def test_means_in_float32_get_a_tol_that_works(call, seed):
 
 
 @pytest.mark.filterwarnings("ignore:.*rounding noise")
-@pytest.mark.parametrize("change", ["noise", "rounded constant"])
+@pytest.mark.parametrize("change", ["noise", "rounded constant", "noise and units"])
 def test_verify_allows_for_noise_and_no_more(change, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     rng = np.random.default_rng(0)
