@@ -19,6 +19,7 @@ from parsolve.backends.shard import Arrays, Call, Group, Part, Stub
 from parsolve.backends.team import Plan, Shards, Team
 from parsolve.backends.threads import allowed_cores, blas_threads
 from parsolve.data.blocks import dense, standard
+from parsolve.data.containers import RowNames
 from parsolve.data.rows import ArrayRows, Block, LocalPart, Rows, as_rows, is_file
 from parsolve.errors import BackendError, InputError
 
@@ -34,6 +35,8 @@ _OUT_OF_STEP = (
 
 class RankRows(Stub):
     """Rows that are spread over the ranks already."""
+
+    spread = True
 
     def __init__(self, mine: Rows, parts: Sequence[Stub]) -> None:
         filled = [part for part in parts if len(part)] or parts
@@ -53,6 +56,9 @@ class RankRows(Stub):
     def __reduce__(self) -> str:
         raise TypeError(f"{self.name} holds one rank's rows, which must be sharded before the first pass")
 
+    def row_names(self) -> RowNames | None:
+        return self.mine.row_names()
+
 
 class RootRows(Stub):
     """A file that had to be parsed whole. The root holds it, and deals out its rows."""
@@ -62,6 +68,7 @@ class RootRows(Stub):
     def __init__(self, rows: Rows) -> None:
         super().__init__(rows)
         self.columns, self.labels, self.ids = rows.columns, rows.labels, rows.ids
+        self.index = rows.index
 
 
 class MpiTeam(Team):

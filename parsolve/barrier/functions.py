@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from parsolve.backends import Team
-from parsolve.data.blocks import dense
+from parsolve.data.blocks import dense, returned
 from parsolve.data.rows import Block
 from parsolve.errors import InputError
 from parsolve.feasibility.opening import OpenSmooth
@@ -79,7 +79,8 @@ Cost = LinearCost | SmoothCost
 
 
 def _numbers(found: Any, size: int, name: str, wanted: str) -> np.ndarray:
-    found = np.asarray(found.toarray() if hasattr(found, "toarray") else found)
+    found = returned(found, name)
+    found = found.toarray() if hasattr(found, "toarray") else found
     if found.size != size or found.dtype.kind not in "iuf":
         raise InputError(f"{name} must return {wanted}, not {found.dtype} of shape {found.shape}")
     return found.astype(np.float64).ravel()

@@ -18,6 +18,7 @@ from parsolve.errors import InputError, one_of, positive
 from parsolve.feasibility.opening import (
     OpenLinear,
     OpenSmooth,
+    by_name,
     count_unknowns,
     open_constraints,
     unsharded_sides,
@@ -76,6 +77,7 @@ def minimize(
             _check_functions(cost, jac, hess)
         blocks = open_constraints(team, [] if constraints is None else constraints)
         with team.together():
+            bounds, cost, x0 = by_name(blocks, bounds, cost=cost, x0=x0)
             n = _count_unknowns(blocks, None if callable(cost) else cost, x0, bounds)
             limits = np.array(box(bounds, n))
             given = vector(0 if x0 is None else x0, "x0", n)

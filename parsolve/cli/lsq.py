@@ -24,10 +24,17 @@ _SHOWN = 20
 )
 @click.option("--bounds", nargs=2, metavar="LO HI", help="Bounds on x: numbers (inf too) or files.")
 @click.option("--columns", metavar="A,B,...", help="The columns of a table that make up A.")
+@click.option("--id", "id_column", metavar="COLUMN", help="The column of a table that names the rows.")
 @click.option("--covariance", is_flag=True, help="Also give the covariance and the standard errors of x.")
 @solving
 def lsq(
-    job: Job, matrix: str, equal: str, bounds: tuple[str, str] | None, columns: str | None, covariance: bool
+    job: Job,
+    matrix: str,
+    equal: str,
+    bounds: tuple[str, str] | None,
+    columns: str | None,
+    id_column: str | None,
+    covariance: bool,
 ) -> None:
     """Fit A @ x to V by least squares, with x within bounds.
 
@@ -35,15 +42,17 @@ def lsq(
     column of A that counts as zero, 1e-8 by default.
     """
     from parsolve.data import File
-    from parsolve.data.columns import require_same_order
     from parsolve.data.files import without_sides
+    from parsolve.data.names import bounds_in_column_order, require_same_order, with_id_column
     from parsolve.lsq.solve import TOL, least_squares
 
-    target = number_or_file(equal, matrix)
-    file = without_sides(File(matrix, tuple(columns.split(",")) if columns else None), target)
+    file = File(matrix, tuple(columns.split(",")) if columns else None, id=id_column)
+    target = with_id_column(number_or_file(equal, matrix), file)
+    file = without_sides(file, target)
     box = [number_or_file(bound) for bound in bounds or (None, None)]
     team = job.begin(matrix=file, equal=target, bounds=box, tol=TOL if job.tol is None else job.tol)
     A, b = team.rows(file, "A"), team.numbers(target, "--equal")
+    box = team.once(lambda: bounds_in_column_order(A.columns, box))
     team.once(lambda: require_same_order([A], box))
     rows: dict[str, Any] = {"data": A, "args": (b,)} if isinstance(b, float) else {"data": (A, b)}
     result = least_squares(

@@ -21,6 +21,7 @@ _ATOMS_SHOWN = 30
 @click.option("--column", metavar="NAME", help="The column of values, if DATA has several.")
 @click.option("--scale", metavar="NUMBER|COLUMN", help="The normal standard deviation.  [default: 1]")
 @click.option("--counts", metavar="COLUMN", help="How often each value occurred.")
+@click.option("--id", "id_column", metavar="COLUMN", help="The column of the tables that names the rows.")
 @click.option(
     "--warm-start",
     type=click.Choice(["shrink", "gondzio"]),
@@ -36,6 +37,7 @@ def mixture(
     column: str | None,
     scale: str | None,
     counts: str | None,
+    id_column: str | None,
     warm_start: str,
 ) -> None:
     """Estimate the distribution of the means behind noisy values.
@@ -45,15 +47,17 @@ def mixture(
     each row. A .csv for --out gets each row's posterior mean.
     """
     from parsolve.data import File
+    from parsolve.data.names import with_id_column
     from parsolve.mixture import fit_mixture
     from parsolve.mixture.fit import TOL
     from parsolve.mixture.plot import draw
 
-    problem = {
-        "values": File(data, None if column is None else (column,)),
+    values = File(data, None if column is None else (column,), id=id_column)
+    problem: dict[str, Any] = {
+        "values": values,
         "family": family,
-        "scale": _number_or_vector(scale, data),
-        "counts": None if counts is None else _vector(counts, data),
+        "scale": with_id_column(_number_or_vector(scale, data), values),
+        "counts": None if counts is None else with_id_column(_vector(counts, data), values),
     }
     job.begin(**problem, tol=TOL if job.tol is None else job.tol)
     fit = fit_mixture(**problem, warm_start=warm_start, **job.options)

@@ -54,10 +54,11 @@ class GivenSystem(NamedTuple):
         """For `Job.begin`, and so for `parsolve verify`."""
         from parsolve.data import File
         from parsolve.data.files import without_sides
+        from parsolve.data.names import with_id_column
 
         file = File(self.matrix, tuple(self.columns.split(",")) if self.columns else None, id=self.id_column)
         sides = (self.lower, self.upper) if self.equal is None else (self.equal, self.equal)
-        lower, upper = (number_or_file(side, self.matrix) for side in sides)
+        lower, upper = (with_id_column(number_or_file(side, self.matrix), file) for side in sides)
         bounds = [number_or_file(bound) for bound in self.bounds or (None, None)]
         return {"matrix": without_sides(file, lower, upper), "lower": lower, "upper": upper, "bounds": bounds}
 

@@ -9,16 +9,17 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from parsolve.data.containers import is_from, numbers_of
 from parsolve.data.rows import Block, as_rows, csr_view, float_type
 from parsolve.data.structure import as_csr
 from parsolve.errors import InputError, callers_level
 from parsolve.jit import inline, kernel
 
-_SOUND, _REPEATED, _BROKEN = range(3)
+_SOUND, _DISORDERED, _BROKEN = range(3)
 
 
 def standard(block: Block, name: str, *, keep_dtype: bool = False) -> Block:
-    """A read-only block: C-ordered, or CSR without repeated entries; float32 or float64.
+    """A read-only block: C-ordered, or CSR with sorted indices and no repeats; float32 or float64.
 
     A block that has this form already is not copied. Being read-only protects the caller's arrays, and
     gives memory maps and ordinary arrays one compiled kernel.
@@ -34,11 +35,34 @@ def standard(block: Block, name: str, *, keep_dtype: bool = False) -> Block:
     found = _inspect(indptr, indices, block.shape[1])
     if found == _BROKEN:
         raise InputError(f"{name} is not a valid CSR matrix: its indices point outside it; build it again")
-    if found == _REPEATED:
-        summed = view.astype(np.float64)
-        summed.sum_duplicates()
-        return standard(summed, name)
+    if found == _DISORDERED:  # SciPy would put it in order in place, at the first chance
+        ordered = view.sorted_indices()
+        if not ordered.has_canonical_format:
+            return standard(canonical(ordered), name)
+        return standard(ordered, name, keep_dtype=keep_dtype)
     return view
+
+
+def canonical(matrix: Any) -> sp.csr_array:
+    """A sparse matrix as float64 CSR with sorted indices and no repeats. It is copied only if need be."""
+    rows = sp.csr_array(matrix)
+    data = rows.data.astype(np.float64, copy=False)  # the matrix's own `astype` would sort it in place
+    rows = sp.csr_array((data, rows.indices, rows.indptr), shape=rows.shape)
+    if not rows.has_canonical_format:
+        rows = rows.copy()
+        rows.sum_duplicates()
+    return rows
+
+
+def returned(value: Any, name: str) -> Any:
+    """What a user's function returned, as a NumPy array, or a `canonical` one if it is sparse and real."""
+    if type(value) is np.ndarray:
+        return value
+    if any(is_from(value, library) for library in ("sparse", "pandas", "xarray")):
+        value = numbers_of(value, name)
+    if not sp.issparse(value):
+        return np.asarray(value)
+    return canonical(value) if value.ndim == 2 and value.dtype.kind in "biuf" else value.toarray()
 
 
 def read_only(array: np.ndarray) -> np.ndarray:
@@ -71,7 +95,7 @@ def require_finite(block: Block, name: str, start: int = 0) -> None:
 def vector(value: Any, name: str, size: int | None = None, *, finite: bool = True) -> np.ndarray:
     """A small replicated argument as a new float64 vector. A number is repeated `size` times."""
     if isinstance(value, int | float | np.number) or getattr(value, "shape", None) == ():
-        value = np.full(1 if size is None else size, value)
+        value = np.full(1 if size is None else size, numbers_of(value, name))
     rows = as_rows(value, name, ndim=1)
     result = dense(rows.read(0, len(rows))).copy()
     if size not in (None, len(result)):
@@ -137,14 +161,7 @@ def _inspect(indptr: np.ndarray, indices: np.ndarray, columns: int) -> int:
     for i in range(1, len(indptr) - 1):  # a descent between two rows is no disorder
         if 0 < indptr[i] < indptr[i + 1]:
             descents -= indices[indptr[i]] <= indices[indptr[i] - 1]
-    if descents:
-        last_row = np.full(columns, -1)
-        for i in range(len(indptr) - 1):
-            for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
-                if last_row[np.uint64(indices[k])] == i:
-                    return _REPEATED
-                last_row[np.uint64(indices[k])] = i
-    return _SOUND
+    return _DISORDERED if descents else _SOUND
 
 
 @inline

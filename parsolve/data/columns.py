@@ -6,23 +6,20 @@ import re
 import unicodedata
 import warnings
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from parsolve.data.blocks import dense, standard
-from parsolve.data.rows import ArrayRows, Block, File, Rows, as_rows, is_file
+from parsolve.data.containers import LooseNames, RowNames
+from parsolve.data.rows import ArrayRows, Block, File, Rows
 from parsolve.data.source import FileRows, listed, require_memory
 from parsolve.errors import InputError
 
+_LONGEST_NAME = 200  # characters; a column of longer texts holds remarks
 _POSITION = re.compile(r"-?\d{1,9}", re.ASCII)
 _WITH_POINT = re.compile(r"-?\d{1,15}\.\d*(e[-+]?0*\d)?", re.ASCII | re.IGNORECASE)
-
-
-class LooseNames(tuple[str, ...]):
-    """Column names that may be none: the words of a comment, or the numbers that pandas makes up."""
 
 
 @dataclass(frozen=True)
@@ -100,6 +97,18 @@ def as_ids(cells: Sequence[str], name: str) -> np.ndarray:
     return np.array([unicodedata.normalize("NFC", cell.strip()) for cell in cells], dtype=str)
 
 
+def first_index(candidates: Iterable[Sequence[str]], name: str) -> RowNames | None:
+    """The rows' names, if no column was said to hold them. A column with repeats rather holds classes."""
+    cells = next((cells for cells in candidates if len(set(cells)) == len(cells) > 0), None)
+    if cells is None or max(map(len, cells)) > _LONGEST_NAME:
+        return None
+    try:
+        numbers = np.array([int(cell) for cell in cells], dtype=np.int64)
+    except (ValueError, OverflowError):
+        return as_ids(cells, name)
+    return range(numbers[0], numbers[-1] + 1) if (np.diff(numbers) == 1).all() else numbers
+
+
 def as_labels(cells: Sequence[str], file: File, name: str) -> np.ndarray | None:
     """Labels as text, with 3.0 as "3" so that files of different formats agree. None if all are empty."""
     spelled = {cell: cell.strip() for cell in set(cells)}
@@ -126,7 +135,10 @@ class PickedRows(FileRows):
         self.shape = (len(source),) if isinstance(picks, int) else (len(source), len(picks))
 
     def pieces(self, start: int, stop: int) -> Iterator[Block]:
-        return (piece[:, self._picks] for piece in self._source.pieces(start, stop))
+        return self._source.picked_pieces(start, stop, self._picks)
+
+    def row_names(self) -> RowNames | None:
+        return self._source.row_names() if self.ids is None else self.ids
 
 
 def pick_columns(rows: Rows, file: File) -> Rows:
@@ -171,33 +183,6 @@ def match_columns(queries: ArrayRows, wanted: Rows) -> ArrayRows:
     matched = ArrayRows(standard(queries.array[:, order], queries.name), queries.name, wanted.columns)
     matched.labels, matched.ids = queries.labels, queries.ids
     return matched
-
-
-def _entry_names(vector: Any) -> Sequence[str] | None:
-    """The names of a vector's entries, if it is a pandas Series or a row under a header."""
-    if hasattr(vector, "to_frame") and hasattr(vector, "index"):
-        return tuple(vector.index) if all(isinstance(name, str) for name in vector.index) else None
-    return as_rows(vector, "a vector", 1).columns if is_file(vector) or hasattr(vector, "columns") else None
-
-
-def require_same_order(matrices: Iterable[Rows], bounds: Any, **vectors: Any) -> None:
-    """Refuse inputs that are combined by position, if they have one unknown's name in different places."""
-    if isinstance(bounds, tuple | list) and len(bounds) == 2:
-        vectors |= {"the lower bound": bounds[0], "the upper bound": bounds[1]}
-    headers: dict[str, Sequence[str] | None] = {matrix.name: matrix.columns for matrix in matrices}
-    headers |= {name: _entry_names(vector) for name, vector in vectors.items()}
-    places: dict[str, tuple[int, str]] = {}
-    for owner, names in headers.items():
-        if names is None or isinstance(names, LooseNames) or len(set(names)) < len(names):
-            continue
-        exact = len(set(map(folded, names))) < len(names)
-        for j, name in enumerate(names):
-            place, other = places.setdefault(name if exact else folded(name), (j, owner))
-            if place != j:
-                raise InputError(
-                    f"{name!r} is at position {place} in {other} but at {j} in {owner} (counting from 0); "
-                    "unknowns are matched by position, so put the names in the same order"
-                )
 
 
 def _order(queries: Rows, wanted: Rows) -> list[int] | None:

@@ -148,6 +148,7 @@ def _as_vector(rows: Rows) -> Rows:
         vector = ArrayRows((dense(block) if rows.sparse else block).reshape(-1), rows.name)
     if rows.shape[1] == 1:
         vector.labels, vector.ids = rows.labels, rows.ids
+        vector.index = None if vector.lazy else rows.row_names()
     else:
         vector.columns = rows.columns
     return vector

@@ -1,4 +1,4 @@
-"""HDF5 files, and MATLAB files of version 7.3, which are HDF5 with every array transposed."""
+"""HDF5 files. NetCDF-4 is HDF5, and so is MATLAB 7.3, which has every array transposed."""
 
 from __future__ import annotations
 
@@ -10,9 +10,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from parsolve.data.containers import LooseNames, RowNames
+from parsolve.data.netcdf import Packing, coordinate, is_bare_dimension
 from parsolve.data.npy import sparse_rows
 from parsolve.data.rows import Block, Rows, ranges
-from parsolve.data.source import FileRows, choose_array, damaged, require_memory
+from parsolve.data.source import FileRows, choose_array, damaged, reading, require_memory
 from parsolve.errors import InputError
 
 
@@ -37,15 +39,32 @@ class Hdf5Rows(FileRows):
         order = slice(None, None, -1 if self._transposed else 1)
         self.shape, self.dtype = dataset.shape[order], dataset.dtype.newbyteorder("=")
         self._chunk_rows = dataset.chunks[order][0] if dataset.chunks else 1
+        self._packing = Packing.of(dataset)
+        self.dtype = self._packing.unpacked_type
+        names = coordinate(dataset, 1)
+        if names is not None and names.dtype.kind == "U":  # loose, as most other inputs will not have them
+            self.columns = LooseNames(names.tolist())
+
+    def row_names(self) -> RowNames | None:
+        with reading(self.name), open_file(self.path) as file:
+            return coordinate(file[self._key], 0)
 
     def pieces(self, start: int, stop: int) -> Iterator[Block]:
+        return self._unpacked(start, stop, None)
+
+    def picked_pieces(self, start: int, stop: int, picks: list[int] | int) -> Iterator[Block]:
+        return self._unpacked(start, stop, picks)
+
+    def _unpacked(self, start: int, stop: int, picks: list[int] | int | None) -> Iterator[Block]:
         # Pieces end where chunks do, so that no chunk is unpacked twice.
         step, width = self._chunk_rows, prod(self.shape[1:])
         with open_file(self.path) as file:
             dataset = file[self._key]
             for first, last in ranges(start // step, -(-stop // step), width * step):
                 rows = slice(max(start, first * step), min(stop, last * step))
-                yield dataset[..., rows].T if self._transposed else dataset[rows]
+                stored = dataset[..., rows].T if self._transposed else dataset[rows]
+                self._packing.require_present(stored, self.name, rows.start, picks)
+                yield self._packing.unpack(stored if picks is None else stored[:, picks])
 
 
 def open_hdf5(path: str, wanted: str | None, name: str) -> Rows:
@@ -76,7 +95,7 @@ _NO_NUMBERS = (b"char", b"string", b"table", b"categorical", b"datetime")
 
 
 def _is_internal(item: Any) -> bool:
-    return item.name.startswith("/#") or "MATLAB_sparse" in item.parent.attrs
+    return item.name.startswith("/#") or "MATLAB_sparse" in item.parent.attrs or is_bare_dimension(item)
 
 
 def _require_stored(dataset: Any, name: str) -> None:

@@ -9,9 +9,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from parsolve.data.columns import as_ids, as_labels, choose_columns
+from parsolve.data.columns import as_ids, as_labels, choose_columns, first_index
+from parsolve.data.containers import RowNames
 from parsolve.data.rows import PIECE, Block, File
-from parsolve.data.source import FileRows, damaged, require_memory
+from parsolve.data.source import FileRows, damaged, reading, require_memory
 from parsolve.errors import InputError
 
 
@@ -36,6 +37,16 @@ class ParquetRows(FileRows):
                 self.labels = as_labels(self._texts(parquet, schema.names[chosen.label]), file, name)
             if chosen.id is not None:
                 self.ids = as_ids(self._texts(parquet, schema.names[chosen.id]), name)
+            words = [j for j, kind in enumerate(schema.types) if str(kind).endswith("string")]
+            spare = dict.fromkeys((*words, *sorted(unused)))
+            self._spare = [schema.names[j] for j in spare if j not in (*chosen.numbers, chosen.label)]
+            """The columns that may name the rows."""
+
+    def row_names(self) -> RowNames | None:
+        if self.ids is not None or not self._spare:
+            return self.ids
+        with reading(self.name), self._open() as parquet:
+            return first_index((self._texts(parquet, column) for column in self._spare), self.name)
 
     def _open(self) -> Any:
         return pq.ParquetFile(self.path, buffer_size=2**16, pre_buffer=False, page_checksum_verification=True)

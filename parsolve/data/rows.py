@@ -12,6 +12,16 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
+from parsolve.data.containers import (
+    LooseNames,
+    RowNames,
+    as_table,
+    column_names,
+    index_of,
+    is_dask,
+    is_from,
+    numbers_of,
+)
 from parsolve.data.structure import as_csr, require_sound
 from parsolve.errors import InputError
 
@@ -61,14 +71,26 @@ class Rows(ABC):
     sparse: bool = False
     lazy: bool = False
     """True for a small, picklable description of a file: every process can read its own rows."""
+    spread: bool = False
+    """True if each rank holds some of the rows, and `read` and `row_names` give only those."""
     columns: tuple[str, ...] | None = None
     """The header. A vector has one if it came as a row."""
     labels: np.ndarray | None = None
     ids: np.ndarray | None = None
+    """The column that `File.id` asks for."""
+    index: RowNames | None = None
+    """The names that the rows came with."""
 
     @abstractmethod
     def read(self, start: int, stop: int) -> Block:
         """Rows `start` to `stop`, in the stored type, without a copy where that is possible."""
+
+    def row_names(self) -> RowNames | None:
+        """The names by which these rows are paired with others. A source may have to read them."""
+        if self.ids is not None:
+            return self.ids
+        came_as_row = len(self.shape) == 1 and self.columns and not isinstance(self.columns, LooseNames)
+        return np.array(self.columns) if came_as_row else self.index
 
     @property
     def entries(self) -> int:
@@ -121,15 +143,31 @@ class ArrayRows(Rows):
 class DaskRows(Rows):
     """A Dask array, chunked by rows only. The Dask backend uses the chunks where they lie."""
 
-    def __init__(self, array: Any, name: str) -> None:
+    def __init__(self, array: Any, name: str, container: Any = None) -> None:
+        """`container` is the frame or labelled array that `array` came from."""
         if np.isnan(array.shape).any():
             array = array.copy().compute_chunk_sizes()
         self.array = array.rechunk(dict.fromkeys(range(1, array.ndim), -1))
-        self.name, self.shape, self.dtype = name, array.shape, array.dtype
-        self.sparse = sp.issparse(array._meta)
+        if isinstance(array._meta, np.ma.MaskedArray):  # a chunk does not know its rows, so NaN marks them
+            meta = np.empty((0,) * array.ndim, np.result_type(array.dtype, np.float32))
+            self.array = self.array.astype(meta.dtype).map_blocks(np.ma.filled, np.nan, meta=meta)
+        elif is_from(array._meta, "sparse"):
+            self.array = self.array.map_blocks(_chunk, name, meta=_chunk(array._meta, name))
+        self.name, self.shape, self.dtype = name, array.shape, self.array.dtype
+        self.sparse, self._container = sp.issparse(self.array._meta), container
+
+    def row_names(self) -> RowNames | None:
+        if self._container is not None:
+            self.index, self._container = index_of(self._container), None
+        return super().row_names()
 
     def read(self, start: int, stop: int) -> Block:
         return self.array[start:stop].compute()
+
+
+def _chunk(chunk: Any, name: str) -> Block:
+    numbers = numbers_of(chunk, name)
+    return sp.csr_array(numbers) if sp.issparse(numbers) else numbers
 
 
 def float_type(dtype: np.dtype) -> np.dtype:
@@ -189,32 +227,27 @@ def _wrong_shape(name: str, shape: tuple[int, ...], ndim: int | None) -> InputEr
 
 
 def _from_memory(value: Any, name: str, ndim: int | None) -> Rows:
-    if hasattr(value, "__dask_graph__"):
-        array = value.to_dask_array(lengths=True) if hasattr(value, "to_dask_array") else value
-        return DaskRows(array.ravel() if ndim == 1 and _is_flat(array.shape) else array, name)
-    if sp.issparse(value):
-        if value.ndim == 2 and ndim != 1:
-            return ArrayRows(as_csr(value, name), name)
-        if value.ndim > 1 and not _is_flat(value.shape):  # as a dense array, it might not fit in memory
-            raise _wrong_shape(name, value.shape, ndim or 2)
-        require_sound(value, name)
-        value = value.toarray()
-    if np.ma.is_masked(value):
-        raise InputError(f"{name} has masked entries; fill them or drop their rows")
-    header = list(getattr(value, "column_names", getattr(value, "columns", ())))
-    names = tuple(header) if header and all(isinstance(column, str) for column in header) else None
-    try:
-        array = np.asarray(value)
-        if array.dtype == object:
-            array = array.astype(np.float64)
-    except (TypeError, ValueError) as error:
-        kinds = zip(header, getattr(value, "dtypes", ()), strict=False)
-        texts = [column for column, kind in kinds if getattr(kind, "kind", "") == "O"]
-        cure = f"; drop column {texts[0]!r}, or make it numeric" if texts else ""
-        raise InputError(f"{name} must be a rectangular array of numbers: {error}{cure}") from None
+    container = as_table(value)
+    array, columns = numbers_of(container, name), column_names(container)
+    if sp.issparse(array) and (array.ndim != 2 or ndim == 1):
+        if array.ndim > 1 and not _is_flat(array.shape):  # as a dense array, it might not fit in memory
+            raise _wrong_shape(name, array.shape, ndim or 2)
+        require_sound(array, name)
+        array = array.toarray()
     if ndim == 1 and _is_flat(array.shape):
-        return ArrayRows(array.reshape(-1), name, names if array.shape[1] > 1 else None)
-    return ArrayRows(array, name, names)
+        if array.shape[1] > 1:  # a row, whose header names its entries
+            container = None
+        else:
+            columns = None
+        array = array.ravel() if is_dask(array) else array.reshape(-1)
+    rows: Rows
+    if is_dask(array):
+        rows = DaskRows(array, name, container)
+    else:
+        rows = ArrayRows(as_csr(array, name) if sp.issparse(array) else array, name)
+        rows.index = index_of(container)
+    rows.columns = columns
+    return rows
 
 
 def _is_flat(shape: tuple[int, ...]) -> bool:

@@ -111,6 +111,10 @@ class FileRows(Rows):
         with reading(self.name):
             return self._read(start, stop)
 
+    def picked_pieces(self, start: int, stop: int, picks: list[int] | int) -> Iterator[Block]:
+        """`pieces` of some columns, or of one as a vector."""
+        return (piece[:, picks] for piece in self.pieces(start, stop))
+
     def _read(self, start: int, stop: int) -> Block:
         """A format overrides this or `pieces`."""
         shape = (stop - start, *self.shape[1:])

@@ -10,7 +10,7 @@ from itertools import chain
 import numpy as np
 
 from parsolve.data.cells import Parsed, Parser
-from parsolve.data.columns import as_ids, as_labels, choose_columns
+from parsolve.data.columns import as_ids, as_labels, choose_columns, first_index
 from parsolve.data.layout import find_layout
 from parsolve.data.rows import ArrayRows, File
 from parsolve.data.source import listed, require_memory
@@ -22,9 +22,11 @@ _TOTAL = re.compile(r"\b(totals?|sum|summe|gesamt)\b", re.IGNORECASE)
 
 
 class Table:
-    """The chosen columns of an open text file."""
+    """The chosen columns of an open text file. `with_index` adds those that may name the rows."""
 
-    def __init__(self, text: Text, file: File, name: str, vector: bool = False) -> None:
+    def __init__(
+        self, text: Text, file: File, name: str, vector: bool = False, with_index: bool = False
+    ) -> None:
         head = text.read(_HEAD)
         for _ in range(20):  # long comments, or rows so long that there are too few to judge by
             if len(head) < 2**22 and sum(line[:1] not in "#%" for line in head.split("\n")) < 8:
@@ -39,6 +41,9 @@ class Table:
             shown = listed([layout.names[j] if layout.names else str(j) for j in words])
             warnings.warn(f"{name}: column {shown} holds text, not numbers, and is left out", stacklevel=2)
         texts = [j for j in (self.chosen.label, self.chosen.id) if j is not None]
+        if with_index and self.chosen.id is None:
+            candidates = dict.fromkeys([*sorted(layout.text), *[0] * layout.index])
+            texts += [j for j in candidates if j not in (*self.chosen.numbers, *texts, *layout.blank)]
         self._parser = Parser(name, layout, self.chosen.numbers, texts)
         self._text, self._name, self._head = text, name, "\n".join(lines[layout.start - 1 :])
 
@@ -71,17 +76,20 @@ class Table:
 
 def read_table(file: File, name: str, vector: bool) -> ArrayRows:
     pieces: list[np.ndarray] = []
-    columns: list[list[str]] = [[], []]
+    columns: list[list[str]] = []
     with Text(file.path) as text:
-        table, size = Table(text, file, name, vector), 0
+        table, size = Table(text, file, name, vector, with_index=True), 0
         for numbers, texts in table.pieces():
             require_memory(size := size + numbers.nbytes, name)  # to join the pieces
             pieces.append(numbers)
-            for column, cells in zip(columns, texts, strict=False):
+            columns = columns or [[] for _ in texts]
+            for column, cells in zip(columns, texts, strict=True):
                 column.extend(cells)
     rows = ArrayRows(np.concatenate(pieces), name, table.chosen.names)
     if table.chosen.label is not None:
         rows.labels = as_labels(columns.pop(0), file, name)
     if table.chosen.id is not None:
         rows.ids = as_ids(columns[0], name)
+    else:
+        rows.index = first_index(columns, name)
     return rows

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parsolve.data.rows import Block, Rows, as_rows
+from parsolve.data.blocks import canonical
+from parsolve.data.names import Named, in_column_order, in_row_order, with_id_column
+from parsolve.data.rows import Block, File, Rows, as_rows
 
 _ENTRIES_AT_ONCE = 2**22
 
@@ -23,11 +25,24 @@ def in_blocks(rows: Rows) -> Iterator[tuple[slice, Block]]:
     cuts = rows.cuts(1 + rows.entries // _ENTRIES_AT_ONCE)
     for start, stop in zip(cuts[:-1], cuts[1:], strict=True):
         if start < stop:
-            yield slice(start, stop), rows.read(start, stop).astype(np.float64)
+            block = rows.read(start, stop)
+            yield slice(start, stop), canonical(block) if rows.sparse else block.astype(np.float64)
+
+
+def row_values(given: Any, default: float, rows: Rows, file: File) -> np.ndarray:
+    """An input with a number for each of `rows`, which are those of `file`, in their order."""
+    if isinstance(given, File):
+        given = in_row_order(Named(rows.name, rows.row_names()), with_id_column(given, file), given.path)
+    return values(given, default, len(rows))
+
+
+def column_values(given: Any, default: float, rows: Rows) -> np.ndarray:
+    """An input with a number for each column of `rows`, in their order."""
+    return values(in_column_order(rows.columns, given, "vector"), default, rows.shape[1])
 
 
 def values(given: Any, default: float, size: int) -> np.ndarray:
-    """An input that is None, a number or a vector's `File`, as `size` numbers."""
+    """An input that is None, a number, a vector or its `File`, as `size` numbers."""
     if given is None or isinstance(given, int | float):
         return np.full(size, default if given is None else given, dtype=np.float64)
     rows = as_rows(given, "vector", ndim=1)

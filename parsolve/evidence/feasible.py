@@ -7,7 +7,7 @@ import numpy as np
 
 from parsolve.data.models import Model, is_model, read_model
 from parsolve.data.rows import ArrayRows, Rows, as_rows
-from parsolve.evidence import Finding, in_blocks, values
+from parsolve.evidence import Finding, column_values, in_blocks, row_values
 
 System = tuple[Rows, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 """A, its lower and upper sides, and the lower and upper bounds."""
@@ -69,6 +69,7 @@ def read_system(inputs: dict[str, Any]) -> tuple[System, Model | None]:
         A = ArrayRows(model.A, file.path)
         return (A, model.lower, model.upper, model.column_lower, model.column_upper), model
     rows = as_rows(file, "A")
-    (m, n), (lo, hi) = rows.shape, inputs["bounds"]
-    lower, upper = values(inputs["lower"], -np.inf, m), values(inputs["upper"], np.inf, m)
-    return (rows, lower, upper, values(lo, -np.inf, n), values(hi, np.inf, n)), None
+    lower = row_values(inputs["lower"], -np.inf, rows, file)
+    upper = row_values(inputs["upper"], np.inf, rows, file)
+    lo, hi = inputs["bounds"]
+    return (rows, lower, upper, column_values(lo, -np.inf, rows), column_values(hi, np.inf, rows)), None

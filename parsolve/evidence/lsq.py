@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 
 from parsolve.data.rows import as_rows
-from parsolve.evidence import Finding, in_blocks, values
+from parsolve.evidence import Finding, column_values, in_blocks, row_values
 
 _EPS = np.finfo(np.float64).eps
 
 
 def check(inputs: dict[str, Any], fields: dict[str, Any]) -> Iterator[Finding]:
     A = as_rows(inputs["matrix"], "A")
-    m, n = A.shape
-    b, x = values(inputs["equal"], 0.0, m), np.asarray(fields["x"], dtype=np.float64).reshape(n)
-    lo, hi = values(inputs["bounds"][0], -np.inf, n), values(inputs["bounds"][1], np.inf, n)
+    n = A.shape[1]
+    b = row_values(inputs["equal"], 0.0, A, inputs["matrix"])
+    x = np.asarray(fields["x"], dtype=np.float64).reshape(n)
+    lo, hi = column_values(inputs["bounds"][0], -np.inf, A), column_values(inputs["bounds"][1], np.inf, A)
     yield Finding((np.isfinite(x) & (lo <= x) & (x <= hi)).all(), "x is within its bounds")
 
     cost, gradient, squares = 0.0, np.zeros(n), np.zeros(n)

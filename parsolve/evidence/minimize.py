@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from parsolve.data.rows import Rows
-from parsolve.evidence import Finding, in_blocks, values
+from parsolve.evidence import Finding, column_values, in_blocks
 from parsolve.evidence.feasible import farkas, read_system
 
 _NOISE = 1e-12  # of a sum, as a share of its terms' sizes
@@ -107,6 +107,6 @@ def _vector(field: Any, size: int) -> np.ndarray:
 def _program(inputs: dict[str, Any]) -> _Program:
     system, model = read_system(inputs)
     if model is None:
-        return _Program(*system, values(inputs["cost"], 0.0, system[0].shape[1]))
+        return _Program(*system, column_values(inputs["cost"], 0.0, system[0]))
     sense = -1.0 if model.maximize else 1.0
     return _Program(*system, sense * model.cost, sense, model.offset)

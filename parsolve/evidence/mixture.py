@@ -13,7 +13,7 @@ from numpy.polynomial import Chebyshev
 from scipy.special import gammaln, xlogy
 
 from parsolve.data.rows import as_rows
-from parsolve.evidence import Finding, values
+from parsolve.evidence import Finding, row_values, values
 
 Exponent = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 """Of centres, scales and distances from the centres: the log-likelihood, less its peak."""
@@ -24,8 +24,9 @@ _REACH = 14  # scales; beyond it a likelihood is under 1e-21 of its peak
 
 
 def check(inputs: dict[str, Any], fields: dict[str, Any]) -> Iterator[Finding]:
-    size = len(as_rows(inputs["values"], "values", ndim=1))
-    observed, scales, counts = (values(inputs[name], 1.0, size) for name in ("values", "scale", "counts"))
+    source = as_rows(inputs["values"], "values", ndim=1)
+    observed = values(source, 1.0, size := len(source))
+    scales, counts = (row_values(inputs[name], 1.0, source, inputs["values"]) for name in ("scale", "counts"))
     atoms, weights = np.asarray(fields["atoms"], float), np.asarray(fields["weights"], float)
     poisson = inputs["family"] == "poisson"
     valid = atoms.shape == weights.shape and np.isfinite(atoms).all() and not (poisson and (atoms < 0).any())

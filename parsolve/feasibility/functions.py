@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from parsolve.data.blocks import dense
+from parsolve.data.blocks import dense, returned
 from parsolve.data.rows import Block
 from parsolve.errors import InputError
 
@@ -98,7 +98,7 @@ class Sides:
 
     def gradient(self, x: np.ndarray) -> Block:
         if callable(self.given.jac):
-            jac = self.given.jac(x)
+            jac = returned(self.given.jac(x), f"the jac of {self.name}")
             jac = jac if sp.issparse(jac) else np.reshape(jac, (-1, len(x)))
         else:  # central differences
             steps = np.diag(6e-6 * np.maximum(1, np.abs(x)))

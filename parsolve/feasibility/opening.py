@@ -12,13 +12,23 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from parsolve.backends import Team
-from parsolve.data.blocks import dense, require_finite, vector
-from parsolve.data.columns import require_same_order
+from parsolve.data.blocks import dense, require_finite, returned, vector
+from parsolve.data.containers import as_header, is_default, joined
 from parsolve.data.files import without_sides
-from parsolve.data.rows import Block, LocalPart, Rows, is_file
+from parsolve.data.names import (
+    Named,
+    bounds_in_column_order,
+    entry_names,
+    in_column_order,
+    in_row_order,
+    require_same_order,
+    row_order,
+    row_orders,
+    with_id_column,
+)
+from parsolve.data.rows import ArrayRows, Block, LocalPart, Rows, is_file
 from parsolve.errors import InputError
 from parsolve.feasibility import functions
 from parsolve.feasibility.constraints import Ball, Convex, Linear, Projection, Quadratic
@@ -54,6 +64,8 @@ class OpenSmooth:
     """Whether a linearization is sure to be a valid cut, as a proof of infeasibility needs."""
     exact: bool = False
     """Whether g is a distance, so that a subgradient step is the exact projection."""
+    header: Rows | None = None
+    """A matrix with a column for each unknown, which may name them."""
 
 
 def open_constraints(team: Team, constraints: Any) -> list[OpenLinear | OpenSmooth]:
@@ -65,10 +77,41 @@ def open_constraints(team: Team, constraints: Any) -> list[OpenLinear | OpenSmoo
     ]
 
 
+def by_name(blocks: Sequence[OpenLinear | OpenSmooth], bounds: Any, **vectors: Any) -> tuple[Any, ...]:
+    """`bounds` and `vectors` in the order of the unknowns, where they and the blocks name these."""
+    columns = next((matrix.columns for matrix in _matrices(blocks) if matrix.columns), None)
+    ordered = (in_column_order(columns, value, name) for name, value in vectors.items())
+    return bounds_in_column_order(columns, bounds), *ordered
+
+
+def paired_weights(team: Team, blocks: Sequence[OpenLinear | OpenSmooth], weights: Any) -> Any:
+    """`weights` in the order of the blocks' rows, where both name them. Collective."""
+    if weights is None or not isinstance(rows := team.numbers(weights, "weights"), Rows):
+        return weights
+    if (given := team.named(rows)).names is None:
+        return weights
+    names = joined([_row_names(team, block) for block in blocks])
+    with team.together():
+        order = row_order(Named(blocks[0].name if len(blocks) == 1 else "constraints", names), given)
+    return weights if order is None else team.gathered(rows)[order]
+
+
+def _row_names(team: Team, block: OpenLinear | OpenSmooth) -> Any:
+    sources = (block.A, block.lower, block.upper) if isinstance(block, OpenLinear) else block.data
+    found = [team.named(source).names for source in sources[:1] if isinstance(source, Rows)]
+    if isinstance(block, OpenLinear) and block.names is not None and all(map(is_default, found)):
+        return np.asarray(block.names)
+    return found[0] if found else None
+
+
+def _matrices(blocks: Sequence[OpenLinear | OpenSmooth]) -> list[Rows]:
+    found = (block.A if isinstance(block, OpenLinear) else block.header for block in blocks)
+    return [matrix for matrix in found if isinstance(matrix, Rows)]
+
+
 def count_unknowns(blocks: Sequence[OpenLinear | OpenSmooth], bounds: Any, **others: Any) -> int:
     """The number of unknowns that the blocks and the vectors `others` agree on. So must any names of them."""
-    matrices = (block.A for block in blocks if isinstance(block, OpenLinear) and isinstance(block.A, Rows))
-    require_same_order(matrices, bounds, **others)
+    require_same_order(_matrices(blocks), bounds, **others)
     sizes = {block.name: block.unknowns for block in blocks if block.unknowns is not None}
     for name, value in others.items():
         if value is not None and (not isinstance(value, Real) or not sizes):
@@ -116,8 +159,7 @@ def values(block: OpenSmooth, x: np.ndarray, rows: Sequence[Block]) -> np.ndarra
 
 def gradients(block: OpenSmooth, x: np.ndarray, rows: Sequence[Block], count: int) -> Block:
     """jac(x, *rows) as a float64 array or CSR array of shape (count, len(x))."""
-    found = block.jac(x.copy(), *rows)
-    found = sp.csr_array(found) if sp.issparse(found) else np.asarray(found)
+    found = returned(block.jac(x.copy(), *rows), f"the jac of {block.name}")
     if found.ndim < 2 and 1 in (count, len(x)) and np.prod(found.shape) == count * len(x):
         found = found.reshape(count, len(x))
     if found.shape != (count, len(x)) or found.dtype.kind not in "iuf":
@@ -171,9 +213,13 @@ def _require_functions(prefix: str, **given: Any) -> None:
 def _open_linear(team: Team, given: Linear, prefix: str) -> OpenLinear:
     lower = -np.inf if given.lower is None else given.lower, f"{prefix}lower"
     upper = np.inf if given.upper is None else given.upper, f"{prefix}upper"
+    names = None if given.names is None else np.asarray(given.names)
     if hasattr(given.A, "matvec") and hasattr(given.A, "rmatvec"):
-        m = given.A.shape[0]
-        low, high = (vector(*side, m, finite=False) for side in (lower, upper))
+        m, named = given.A.shape[0], Named(f"{prefix}names", names)
+        row_orders(named, [Named(name, entry_names(side)) for side, name in (lower, upper)])
+        low, high = (
+            vector(in_row_order(named, side, name), name, m, finite=False) for side, name in (lower, upper)
+        )
         norms = None if given.row_norms is None else vector(given.row_norms, f"{prefix}row_norms", m)
         if norms is not None and (norms < 0).any():
             raise InputError(f"{prefix}row_norms is negative in row {norms.argmin()} (counting from 0)")
@@ -182,7 +228,11 @@ def _open_linear(team: Team, given: Linear, prefix: str) -> OpenLinear:
         raise InputError(f"{prefix}row_norms is for a LinearOperator; a matrix's norms are computed")
     else:
         A = team.rows(without_sides(given.A, given.lower, given.upper), f"{prefix}A")
-        block = OpenLinear(A.name, A, team.numbers(*lower), team.numbers(*upper), given.names)
+        sides = [team.numbers(with_id_column(side, given.A), name) for side, name in (lower, upper)]
+        if names is not None and not is_default(team.named(A).names):
+            names = None  # they are only for reports, since A has names of its own
+        low, high = team.paired(A, *sides, names=names)
+        block = OpenLinear(A.name, A, low, high, given.names)
     if given.names is not None and len(given.names) != (m := block.A.shape[0]):
         raise InputError(f"{prefix}names has {len(given.names)} entries but {block.name} has {m} rows")
     return block
@@ -191,16 +241,21 @@ def _open_linear(team: Team, given: Linear, prefix: str) -> OpenLinear:
 def _open_balls(team: Team, given: Ball, prefix: str) -> OpenSmooth:
     center = given.center
     if not is_file(center) and not isinstance(center, LocalPart) and np.ndim(center) < 2:
-        center = vector(center, f"{prefix}center")[None]
+        name = f"{prefix}center"
+        center = ArrayRows(vector(center, name)[None], name, as_header(entry_names(center)))
     centers, radii = team.rows(center, f"{prefix}center"), team.numbers(given.radius, f"{prefix}radius")
     if not isinstance(radii, Rows):
         radii = team.rows(np.broadcast_to(radii, len(centers)), f"{prefix}radius", ndim=1)
+    (radii,) = team.paired(centers, radii)
     parts = functions.ball_value, functions.ball_gradient, functions.ball_hessian
-    return OpenSmooth(f"{prefix}Ball", *parts, (centers, radii), centers.shape[1], exact=True)
+    return OpenSmooth(
+        f"{prefix}Ball", *parts, (centers, radii), centers.shape[1], exact=True, header=_header(centers)
+    )
 
 
 def _open_quadratic(team: Team, given: Quadratic, prefix: str) -> OpenSmooth:
-    Q = team.whole(given.Q, f"{prefix}Q").array.astype(np.float64)
+    source = team.whole(given.Q, f"{prefix}Q")
+    Q = source.array.astype(np.float64)
     if Q.shape[0] != Q.shape[1]:
         raise InputError(f"{prefix}Q must be square, but its shape is {Q.shape}")
     require_finite(Q, f"{prefix}Q")
@@ -209,10 +264,18 @@ def _open_quadratic(team: Team, given: Quadratic, prefix: str) -> OpenSmooth:
     tested = Q.shape[0] <= 2000
     if tested and not _semidefinite(dense(Q)):
         raise InputError(f"{prefix}Q has a negative eigenvalue, so the constraint is not convex")
-    c, upper = vector(given.c, f"{prefix}c", Q.shape[0]), vector(given.upper, f"{prefix}upper", 1)[0]
+    c = in_column_order(source.columns, given.c, f"{prefix}c")
+    c, upper = vector(c, f"{prefix}c", Q.shape[0]), vector(given.upper, f"{prefix}upper", 1)[0]
     parts = functions.quadratic_value, functions.quadratic_gradient, functions.quadratic_hessian
     g, jac, hess = (partial(part, Q, c, upper) for part in parts)
-    return OpenSmooth(f"{prefix}Quadratic", g, jac, hess, unknowns=Q.shape[0], convex=tested)
+    return OpenSmooth(
+        f"{prefix}Quadratic", g, jac, hess, unknowns=Q.shape[0], convex=tested, header=_header(source)
+    )
+
+
+def _header(matrix: Rows) -> Rows:
+    """`matrix` without its rows, which are not to travel with the block."""
+    return ArrayRows(np.empty((0, matrix.shape[1])), matrix.name, matrix.columns)
 
 
 def _semidefinite(Q: np.ndarray) -> bool:

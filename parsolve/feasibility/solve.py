@@ -11,7 +11,13 @@ import numpy as np
 from parsolve.data.blocks import box, vector
 from parsolve.errors import InputError, callers_level, one_of, positive
 from parsolve.feasibility.method import METHODS, Feasibility
-from parsolve.feasibility.opening import count_unknowns, open_constraints, unsharded_sides
+from parsolve.feasibility.opening import (
+    by_name,
+    count_unknowns,
+    open_constraints,
+    paired_weights,
+    unsharded_sides,
+)
 from parsolve.feasibility.superiorization import Superiorization
 from parsolve.feasibility.system import System
 from parsolve.run import Options, Result, Run, Status, collective
@@ -73,12 +79,13 @@ def feasible_point(
             if (relaxation := positive(relaxation, "relaxation")) >= 2:
                 raise InputError(f"relaxation must lie between 0 and 2, not {relaxation}")
             discrepancy = None if discrepancy is None else positive(discrepancy, "discrepancy")
+            bounds, x0 = by_name(blocks, bounds, x0=x0)
             n = count_unknowns(blocks, bounds, x0=x0)
             lo, hi = box(bounds, n)
             x0 = np.clip(vector(0.0 if x0 is None else x0, "x0", n), lo, hi)
         if isinstance(superiorize, tuple | list):
             superiorize = [run.team.mirrored(function) for function in superiorize]
-        system = System(run, blocks, (lo, hi), x0, weights)
+        system = System(run, blocks, (lo, hi), x0, paired_weights(run.team, blocks, weights))
         steering = None if superiorize is None else Superiorization(system, superiorize)
         solver = Feasibility(system, method, tol, relaxation, steering, discrepancy)
         settings = {

@@ -9,6 +9,8 @@ from typing import Any, Self, Unpack
 import numpy as np
 
 from parsolve.data.blocks import require_finite, standard
+from parsolve.data.containers import index_of, is_from
+from parsolve.data.names import Named, in_row_order
 from parsolve.data.rows import ArrayRows, as_rows, is_file
 from parsolve.errors import InputError, one_of
 from parsolve.hull.api import tolerance
@@ -50,6 +52,7 @@ class NearestHullClassifier(*_BASES):  # type: ignore[misc]
         """
         one_of(self.distance, "distance", GOALS)
         tolerance(self.tol)
+        y = _paired(X, y, "y")
         if _BASES and _in_memory(X):
             X, y = _checked(self, X, y)
         rows, y = as_rows(X, "X"), np.asarray(y)
@@ -87,10 +90,10 @@ class NearestHullClassifier(*_BASES):  # type: ignore[misc]
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The share of the rows of `X` that get their label in `y`."""
-        predicted, y = self.predict(X), np.ravel(y)
+        predicted, y = self.predict(X), np.ravel(_paired(X, y, "y"))
         if len(y) != len(predicted):
             raise InputError(f"y has {len(y)} labels but X has {len(predicted)} rows")
-        return float(np.average(predicted == y, weights=sample_weight))
+        return float(np.average(predicted == y, weights=_paired(X, sample_weight, "sample_weight")))
 
     def __sklearn_clone__(self) -> Self:
         """Clones share the backend, since a client or a communicator cannot be copied."""
@@ -104,7 +107,16 @@ class NearestHullClassifier(*_BASES):  # type: ignore[misc]
 
 
 def _in_memory(X: Any) -> bool:
-    return not is_file(X) and not hasattr(X, "__dask_graph__")
+    """Whether scikit-learn can check `X`. It would load a lazy array, drop a mask, and fail on pydata's."""
+    unfit = is_file(X) or hasattr(X, "__dask_graph__") or is_from(X, "sparse")
+    return not unfit and not (isinstance(X, np.ma.MaskedArray) and np.ma.is_masked(X))
+
+
+def _paired(X: Any, vector: Any, name: str) -> Any:
+    """`vector` in the order of the rows of `X`, where both name them."""
+    if index_of(vector) is None:
+        return vector
+    return in_row_order(Named("X", as_rows(X, "X").row_names() if is_file(X) else index_of(X)), vector, name)
 
 
 def _checked(estimator: NearestHullClassifier, *data: Any, reset: bool = True) -> Any:

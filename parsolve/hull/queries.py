@@ -10,6 +10,7 @@ import numpy as np
 from parsolve.backends import Team
 from parsolve.data.blocks import dense
 from parsolve.data.columns import match_columns
+from parsolve.data.containers import as_header
 from parsolve.data.rows import ArrayRows, Block, Rows, is_file
 from parsolve.errors import InputError
 
@@ -31,13 +32,13 @@ class Queries:
 def read_queries(team: Team, value: Any, points: Rows) -> tuple[ArrayRows, bool]:
     """`value` as rows with the columns of `points`, and whether it is a single query."""
     single, d = False, points.shape[1]
-    if hasattr(value, "to_frame") and len(value) == d:  # a pandas Series, whose index may name the columns
-        value, single = value.to_frame().T, True
-    elif isinstance(value, int | float | np.number):
+    if isinstance(value, int | float | np.number):
         value = [value]
     queries = team.whole(value, "queries", ndim=None)
     if len(queries.shape) == 1:
         single = len(queries) == d and not is_file(value)
+        if single:  # its index may name the columns
+            queries.columns, queries.index = as_header(queries.index), None
         queries.array = queries.array.reshape((-1, d) if d == 1 or not len(queries) else (1, -1))
         queries.shape = queries.array.shape
     if len(queries.shape) != 2:

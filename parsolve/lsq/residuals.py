@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
 from parsolve.data import ArrayRows, Block
-from parsolve.data.blocks import require_finite
+from parsolve.data.blocks import require_finite, returned
 from parsolve.errors import InputError
 from parsolve.lsq.differences import difference_jacobian, sparse_difference_jacobian
 from parsolve.lsq.losses import Loss
@@ -117,7 +117,6 @@ class Residuals:
                 f"jac returned shape {J.shape}, but {shape} is needed: "
                 "a row for each residual and a column for each unknown"
             )
-        J = sp.csr_array(J) if sp.issparse(J) else J
         if loss := self.functions.loss:
             slopes = sp.diags_array(loss.slopes(self.plain(x, block)))
             return slopes @ J if _is_matrix(J) else aslinearoperator(slopes) @ aslinearoperator(J)
@@ -262,7 +261,7 @@ def _numbers(value: Any, name: str, also: str = "") -> Any:
     if isinstance(value, np.ma.MaskedArray):
         value = value.filled(0)
     try:
-        array = value if sp.issparse(value) and name == "jac" else np.asarray(value)
+        array = returned(value, name) if name == "jac" else np.asarray(value)
     except ValueError as error:
         raise InputError(f"{name} must return a rectangular array: {error}") from None
     if also == "c" and array.dtype.kind != "c":

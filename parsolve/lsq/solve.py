@@ -9,6 +9,8 @@ from typing import Any, Unpack
 import numpy as np
 
 from parsolve.data.blocks import box, vector
+from parsolve.data.containers import as_header
+from parsolve.data.names import bounds_in_column_order, entry_names, in_column_order, require_same_order
 from parsolve.errors import InputError, one_of, positive
 from parsolve.lsq.acceleration import DEPTH, diis, mdiis
 from parsolve.lsq.covariance import covariance_at
@@ -119,6 +121,10 @@ def least_squares(
                 raise InputError("data is a list of arrays; write a tuple, as in data=(t, y), or one array")
             if not isinstance(args, tuple | list) or not isinstance(kwargs, Mapping | None):
                 raise InputError("args must be a tuple, such as (value,), and kwargs a dict")
+            unknowns = as_header(entry_names(x0))
+            bounds = bounds_in_column_order(unknowns, bounds)
+            x_scale = x_scale if isinstance(x_scale, str) else in_column_order(unknowns, x_scale, "x_scale")
+            require_same_order([], bounds, x0=x0)
             if not (n := len(x0 := vector(x0, "x0"))):
                 raise InputError("x0 is empty; give a start for each unknown")
             lo, hi = box(bounds, n)

@@ -77,6 +77,7 @@ def fit_mixture(
         if family == "poisson" and scales != 1.0:
             raise InputError("scale is for the normal family; leave it out for poisson")
         repeats = 1.0 if counts is None else team.rows(counts, "counts", ndim=1)
+        scales, repeats = team.paired(rows, scales, repeats)
         names = (rows.name, getattr(scales, "name", "scale"), getattr(repeats, "name", "counts"))
         shards = run.shard(Observations, kind, rows, scales, repeats, names, method == "auto", work=_WORK)
         sample = cut_sample = Sample(shards, kind)

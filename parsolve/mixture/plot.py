@@ -6,6 +6,8 @@ import numpy as np
 from scipy.special import ndtr, pdtr
 
 from parsolve.data.blocks import vector
+from parsolve.data.names import Named, in_row_order
+from parsolve.data.rows import as_rows
 from parsolve.mixture import kernels
 from parsolve.mixture.families import FAMILIES
 from parsolve.mixture.fit import Mixture
@@ -16,9 +18,10 @@ _BARS, _POINTS, _SCALES = 80, 600, 50
 
 def draw(figure: Any, fit: Mixture, values: Any, family: str, scale: Any, counts: Any) -> None:
     """Fill a Matplotlib figure. The other arguments are those that `fit` came from."""
-    values, kind = vector(values, "values"), FAMILIES[family]
-    scales = vector(scale, "scale", len(values))
-    counts = vector(1.0 if counts is None else counts, "counts", len(values))
+    rows, kind = as_rows(values, "values", ndim=1), FAMILIES[family]
+    named, values = Named(rows.name, rows.row_names()), vector(rows, "values")
+    scales = vector(in_row_order(named, scale, "scale"), "scale", len(values))
+    counts = vector(1.0 if counts is None else in_row_order(named, counts, "counts"), "counts", len(values))
     typical = np.quantile(scales, (np.arange(_SCALES) + 0.5) / _SCALES, weights=counts, method="inverted_cdf")
     low, high = _view(values, counts, np.median(typical))
     if family == "poisson":

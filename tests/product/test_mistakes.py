@@ -36,24 +36,6 @@ def test_the_same_in_python():
     assert result.x == pytest.approx([2, -3], abs=1e-5)
 
 
-def test_unknowns_whose_names_are_in_another_order_are_refused(cli):
-    ab, ba = pd.DataFrame({"a": [1], "b": [0]}), pd.DataFrame({"b": [1], "a": [0]})
-    rows, series = ps.Linear(ab, lower=1), pd.Series({"b": 2.0, "a": 1.0})
-    for solve in (
-        lambda: ps.feasible_point([rows, ps.Linear(ba, upper=0)]),
-        lambda: ps.feasible_point(rows, series),
-        lambda: ps.feasible_point(rows, bounds=(0, ba)),
-        lambda: ps.minimize(series, rows, bounds=(0, None)),
-    ):
-        with pytest.raises(ps.InputError, match="'b' is at position 1 in .* but at 0 in"):
-            solve()
-    assert ps.minimize(series[["a", "b"]], rows, bounds=(0, None)).x == pytest.approx([1, 0], abs=1e-7)
-    pd.DataFrame({"q": [1.5], "p": [2.5]}).to_csv("v.csv", index=False)
-    for words in (("minimize", "--cost", "v.csv"), ("lsq", "--bounds", "-9", "v.csv")):
-        code, _, err = cli(*words, "t.csv", "--equal", "y")
-        assert code == 2 and "same order" in err
-
-
 def test_bounds_that_linprog_would_read_otherwise_get_a_warning():
     rows = ps.Linear([[1, 1]], upper=40)
     for bounds in ([[0, 3], [1, 5]], ((0, 3), (1, 5)), np.array([[0, 3], [1, 5]])):
