@@ -181,7 +181,7 @@ class Team(ABC):
 
     def gathered(self, rows: Rows) -> Block:
         """All of `rows` as one block, on every rank. It is for vectors and other small sources."""
-        if not rows.spread:
+        if not rows.spread:  # of a file that MPI parsed once, the root has the rows as `held`
             return self.once(lambda: getattr(rows, "held", rows).read(0, len(rows)))
         with self.together():
             mine = rows.read(0, len(rows))

@@ -105,8 +105,9 @@ def column_names(value: Any) -> tuple[str, ...] | None:
 
 def as_header(names: Iterable[Any] | None) -> tuple[str, ...] | None:
     """`names` as the names of columns. Those that are no text are loose, and 0, 1, 2, ... are none."""
-    names = [] if names is None else list(names)
-    if names and all(isinstance(name, str) for name in names):
+    if names is None or is_default(names):
+        return None
+    if (names := list(names)) and all(isinstance(name, str) for name in names):
         return tuple(map(str, names))
     texts = LooseNames(map(str, names))
     return None if texts == tuple(map(str, range(len(texts)))) else texts
@@ -138,7 +139,7 @@ def is_default(names: RowNames | None) -> bool:
 def as_array(names: RowNames) -> np.ndarray:
     if isinstance(names, range):
         return np.arange(names.start, names.stop)
-    return np.asarray(getattr(names, "values", names))  # `values` has times of any zone in UTC
+    return np.asarray(names.tz_convert(None) if getattr(names, "tz", None) else names)  # times in UTC
 
 
 def joined(parts: Sequence[RowNames | None]) -> RowNames | None:

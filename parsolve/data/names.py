@@ -29,7 +29,7 @@ from parsolve.data.rows import File, Rows, as_rows, is_file
 from parsolve.data.source import listed
 from parsolve.errors import InputError
 
-_BY_POSITION = "to pair the rows by position, give one of the two without names, as .to_numpy() does"
+_BY_POSITION = "to pair the rows by position, drop the names of one (with .to_numpy(), or from its file)"
 
 
 class Named(NamedTuple):

@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import prod
+from operator import methodcaller
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -147,6 +148,8 @@ class DaskRows(Rows):
         """`container` is the frame or labelled array that `array` came from."""
         if np.isnan(array.shape).any():
             array = array.copy().compute_chunk_sizes()
+        if sp.issparse(array._meta) and array._meta.format != "csr":  # not every format can be sliced
+            array = array.map_blocks(sp.csr_array, meta=sp.csr_array(array._meta))
         self.array = array.rechunk(dict.fromkeys(range(1, array.ndim), -1))
         if isinstance(array._meta, np.ma.MaskedArray):  # a chunk does not know its rows, so NaN marks them
             meta = np.empty((0,) * array.ndim, np.result_type(array.dtype, np.float32))
@@ -239,6 +242,8 @@ def _from_memory(value: Any, name: str, ndim: int | None) -> Rows:
             container = None
         else:
             columns = None
+        if is_dask(array) and sp.issparse(array._meta):
+            array = array.map_blocks(methodcaller("toarray"), meta=np.empty((0, 0), array.dtype))
         array = array.ravel() if is_dask(array) else array.reshape(-1)
     rows: Rows
     if is_dask(array):

@@ -15,7 +15,7 @@ import numpy as np
 
 from parsolve.backends import Team
 from parsolve.data.blocks import dense, require_finite, returned, vector
-from parsolve.data.containers import as_header, is_default, joined
+from parsolve.data.containers import RowNames, as_header, is_default, joined
 from parsolve.data.files import without_sides
 from parsolve.data.names import (
     Named,
@@ -96,12 +96,17 @@ def paired_weights(team: Team, blocks: Sequence[OpenLinear | OpenSmooth], weight
     return weights if order is None else team.gathered(rows)[order]
 
 
-def _row_names(team: Team, block: OpenLinear | OpenSmooth) -> Any:
+def _row_names(team: Team, block: OpenLinear | OpenSmooth) -> RowNames | None:
+    """The first names that the block's inputs, which are paired already, give to its rows."""
     sources = (block.A, block.lower, block.upper) if isinstance(block, OpenLinear) else block.data
-    found = [team.named(source).names for source in sources[:1] if isinstance(source, Rows)]
-    if isinstance(block, OpenLinear) and block.names is not None and all(map(is_default, found)):
-        return np.asarray(block.names)
-    return found[0] if found else None
+    found = [team.named(source).names for source in sources if isinstance(source, Rows)]
+    if isinstance(block, OpenLinear):
+        found.append(_listed_names(block.names))
+    return next((names for names in found if not is_default(names)), found[0] if found else None)
+
+
+def _listed_names(names: Sequence[str] | None) -> RowNames | None:
+    return names if names is None or hasattr(names, "dtype") else np.fromiter(names, object)
 
 
 def _matrices(blocks: Sequence[OpenLinear | OpenSmooth]) -> list[Rows]:
@@ -213,7 +218,7 @@ def _require_functions(prefix: str, **given: Any) -> None:
 def _open_linear(team: Team, given: Linear, prefix: str) -> OpenLinear:
     lower = -np.inf if given.lower is None else given.lower, f"{prefix}lower"
     upper = np.inf if given.upper is None else given.upper, f"{prefix}upper"
-    names = None if given.names is None else np.asarray(given.names)
+    names = _listed_names(given.names)
     if hasattr(given.A, "matvec") and hasattr(given.A, "rmatvec"):
         m, named = given.A.shape[0], Named(f"{prefix}names", names)
         row_orders(named, [Named(name, entry_names(side)) for side, name in (lower, upper)])

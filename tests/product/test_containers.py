@@ -60,6 +60,7 @@ MATRICES = {name: getattr(sp, name) for name in (*FORMATS, "dia_array", "dia_mat
     "pydata sparse": sparse.COO.from_numpy,
     "Dask array": lambda A: da.from_array(A, chunks=(7, 2)),
     "Dask array of CSR": lambda A: da.from_array(A, chunks=(7, -1)).map_blocks(sp.csr_array),
+    "Dask array of COO": lambda A: da.from_array(A, chunks=(7, 2)).map_blocks(sp.coo_matrix),
     "Dask frame": lambda A: dd.from_pandas(frame(A), 2),
     "nullable Dask frame": lambda A: dd.from_pandas(frame(A).astype("Float64"), 2),
 }
@@ -93,13 +94,17 @@ def content(value):
     return pickle.dumps(value.data if sp.issparse(value) and value.format != "dok" else None), repr(value)
 
 
+def residuals(x, A, b):
+    return A @ x - np.ravel(b.toarray() if sp.issparse(b) else b)
+
+
 def check_linear_solvers(A, b, c, given_A, given_b, given_c, **options):
     point = ps.feasible_point(ps.Linear(given_A, upper=given_b), 9 * c, **options)
     assert point.status == "feasible" and (A @ point.x - b).max() <= 1e-6
     least = ps.minimize(given_c, ps.Linear(given_A, upper=given_b), **options)
     assert least.fun == pytest.approx(linprog(c, A, b, bounds=(None, None)).fun, abs=1e-6)
     data = (given_A, given_b)
-    fit = ps.least_squares(lambda x, A, b: A @ x - b, given_c, lambda x, A, b: A, data=data, **options)
+    fit = ps.least_squares(residuals, given_c, lambda x, A, b: A, data=data, **options)
     assert fit.x == pytest.approx(np.linalg.lstsq(A, b)[0], abs=1e-6)
 
 
