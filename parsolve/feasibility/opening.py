@@ -15,7 +15,7 @@ import numpy as np
 
 from parsolve.backends import Team
 from parsolve.data.blocks import dense, require_finite, returned, vector
-from parsolve.data.containers import RowNames, as_header, is_default, joined
+from parsolve.data.containers import RowNames, as_header, as_table, is_default, joined
 from parsolve.data.files import without_sides
 from parsolve.data.names import (
     Named,
@@ -244,7 +244,7 @@ def _open_linear(team: Team, given: Linear, prefix: str) -> OpenLinear:
 
 
 def _open_balls(team: Team, given: Ball, prefix: str) -> OpenSmooth:
-    center = given.center
+    center = as_table(given.center)
     if not is_file(center) and not isinstance(center, LocalPart) and np.ndim(center) < 2:
         name = f"{prefix}center"
         center = ArrayRows(vector(center, name)[None], name, as_header(entry_names(center)))

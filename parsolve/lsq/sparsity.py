@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from parsolve.data.blocks import returned
 from parsolve.errors import InputError
 from parsolve.jit import kernel
 
@@ -23,7 +24,7 @@ class Pattern:
     @classmethod
     def of(cls, jac_sparsity: Any, n: int) -> Pattern:
         try:
-            rows = sp.csr_array(sp.csr_array(jac_sparsity, copy=True) != 0)
+            rows = sp.csr_array(sp.csr_array(returned(jac_sparsity, "jac_sparsity"), copy=True) != 0)
         except (TypeError, ValueError):
             raise InputError("jac_sparsity must be an array or a sparse matrix") from None
         if rows.ndim != 2 or rows.shape[1] != n:
