@@ -27,7 +27,7 @@ from parsolve.data.containers import (
 )
 from parsolve.data.rows import File, Rows, as_rows, is_file
 from parsolve.data.source import listed
-from parsolve.errors import InputError
+from parsolve.errors import InputError, callers_level
 
 _BY_POSITION = "to pair the rows by position, drop the names of one (with .to_numpy(), or from its file)"
 
@@ -122,7 +122,7 @@ def _warn_if_shuffled(numbered: Named, other: Named) -> None:
             f"the index of {other.owner} is shuffled, and {numbered.owner} has the default one, so their "
             f"rows are paired by position. To pair them by index, call .sort_index() on {other.owner}; to "
             "confirm the positions, .reset_index(drop=True)",
-            stacklevel=2,
+            stacklevel=callers_level(),
         )
 
 
