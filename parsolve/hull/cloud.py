@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from parsolve.backends import Least, Max, Min, Sum, Team
 from parsolve.data.blocks import require_finite
 from parsolve.data.rows import ArrayRows, Block, Rows
-from parsolve.errors import InputError
+from parsolve.errors import InputError, callers_level
 from parsolve.hull.frame import Frame
 from parsolve.hull.points import Points
 from parsolve.hull.queries import Queries, read_queries
@@ -55,7 +55,7 @@ class Cloud:
             warnings.warn(
                 f"{self.rows.name} has only rounding noise in {named(noisy, self.rows.columns)}, taken as "
                 "flat. If the variation there is real, rescale it or subtract its offset",
-                stacklevel=4,
+                stacklevel=callers_level(),
             )
 
     def queries(self, value: Any) -> Queries:

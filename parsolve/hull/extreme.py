@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from parsolve.data.blocks import dense
+from parsolve.errors import callers_level
 from parsolve.hull.cloud import Cloud
 from parsolve.hull.points import Points
 from parsolve.hull.rounding import EPS, named, precision
@@ -28,7 +29,7 @@ class Extremes(WorkingSet):
             warnings.warn(
                 f"{cloud.rows.name} may have only the rounding noise of float32 in "
                 f"{named(doubtful, cloud.rows.columns)}. It counts for the vertices; if it is noise, drop it",
-                stacklevel=3,
+                stacklevel=callers_level(),
             )
         # A vertex must stand out by more than the rounding of the coordinates themselves.
         varying = (frame.high > frame.low) & ~frame.flat
