@@ -25,9 +25,7 @@ class Loss:
     scale: float
 
     def softened(self, values: np.ndarray) -> np.ndarray:
-        """The residuals that stand in for `values`. A complex step is carried along to first order."""
-        if np.iscomplexobj(values):
-            return self.softened(values.real) + 1j * self.slopes(values.real) * values.imag
+        """The residuals that stand in for `values`."""
         z = self._squares(values)
         return values * np.sqrt(LOSSES[self.name][0](z) / z)
 

@@ -11,7 +11,6 @@ from parsolve.lsq.box import minimizer
 from parsolve.lsq.damping import LEAST, Rule
 from parsolve.lsq.models import MODELS, Model
 from parsolve.lsq.objective import EPS, Objective, Point, Sampling
-from parsolve.lsq.residuals import SPARSE
 from parsolve.lsq.secant import Secant, learn
 from parsolve.lsq.stationarity import (
     flat_unknowns,
@@ -21,6 +20,7 @@ from parsolve.lsq.stationarity import (
     overstates_rounding,
     slopes,
 )
+from parsolve.lsq.valleys import lower_along_valley
 from parsolve.run import Method, State, Status
 
 LEAST_RATIO = 1e-4
@@ -30,7 +30,9 @@ TRIALS = 60
 _POOR, _GOOD = 0.25, 0.75  # ratios that shrink and widen the trust region
 _TINY = float(np.finfo(np.float64).tiny)
 _PATIENCE = 20  # iterations without progress, at a point that is not stationary
-_CHEAP_QR = 1e11  # operations for which a sparse Jacobian may be made dense
+_FAR = 10  # times an unknown's size: a step so long is suspect
+_FADED = 0.01  # of a column's norm: an unknown that keeps less has lost its effect
+_MOST_RESTRAINT = 1e3  # by which one trial shortens an unknown's steps, so that one near zero is not frozen
 
 
 @dataclass(kw_only=True)
@@ -38,7 +40,7 @@ class Fit(State):
     point: Point
     sampling: Sampling
     peaks: np.ndarray
-    """The largest norm that each column of J has had."""
+    """The largest norm that each column of J has had; more for an unknown that has been restrained."""
     radius: float = np.inf
     damping: float | None = None
     """λ under a rule; None asks the rule for a fresh guess."""
@@ -51,6 +53,8 @@ class Fit(State):
     """The cost and the largest scaled gradient at the last iteration that made progress."""
     idle: int = 0
     """Iterations since then."""
+    steps: int = 0
+    """Iterations so far; since the resume, from a checkpoint that lacks the count."""
     spectral: float | None = None
     """The projected gradient's step length."""
     history: list[tuple[np.ndarray, np.ndarray | None]] = field(default_factory=list)
@@ -91,6 +95,9 @@ class Marquardt(Method[Fit]):
     def step(self, state: Fit) -> Fit:
         if (point := self._origin(state.point) or self.advance(state)) is not None:
             self.arrive(state, point)
+        state.steps += 1
+        if state.steps % _PATIENCE == 0 and not self.objective.is_well_conditioned(state.point):
+            self._follows_valley(state)  # damped steps only creep along one
         self._judge(state)
         return state
 
@@ -115,8 +122,7 @@ class Marquardt(Method[Fit]):
 
     def heed(self, state: Fit, model: Model) -> None:
         """Change to TSQR once a model has found the Gram matrix too ill-conditioned."""
-        affordable = state.sampling.density > SPARSE or self.objective.m * self.objective.n**2 < _CHEAP_QR
-        if model.doubtful and not state.uses_secant and self.may_switch and affordable:
+        if model.doubtful and not state.uses_secant and self.may_switch and self.objective.affords_qr:
             state.sampling.solver = "tsqr"
 
     def damping(self, state: Fit) -> float:
@@ -160,7 +166,9 @@ class Marquardt(Method[Fit]):
                 gained = point.cost - new.cost
             if (ratio := gained / promised) > LEAST_RATIO:
                 new = new or objective.linearize(x, cost, point)
-                ratio = ratio if new.is_finite else -np.inf
+                ratio = ratio if new.is_finite and not self._overshoots(state, new) else -np.inf
+                if ratio > LEAST_RATIO and self._restrains(state, new):
+                    continue
             self.adapt(state, model, d, ratio)
             if new is not None and ratio > LEAST_RATIO:
                 return new
@@ -168,6 +176,27 @@ class Marquardt(Method[Fit]):
                 break
         state.uses_secant = False
         return None
+
+    def _overshoots(self, state: Fit, trial: Point) -> bool:
+        """Whether a first step, whose radius is only a guess, lands where no unknown has any effect."""
+        point = state.point
+        is_lost = (trial.norms <= EPS**0.5 * point.norms).all() and trial.cost > _FADED * point.cost
+        is_far = (_FAR * abs(trial.x) < abs(point.x)).any()
+        return bool(state.steps == 0 and self.rule is None and is_lost and is_far)
+
+    def _restrains(self, state: Fit, trial: Point) -> bool:
+        """Whether `trial` sends an unknown far out, to where it loses its effect; if so, shorten its steps.
+
+        The cost may fall, but the way back over that plateau is long (Transtrum and Sethna, 2012).
+        """
+        point, d = state.point, trial.x - state.point.x
+        faded = trial.norms < _FADED * point.norms
+        stretch = float(abs(d / point.x)[faded & (point.x != 0)].max(initial=0))
+        if self.rule is not None or self.fixed_scale is not None or not stretch > _FAR:
+            return False
+        state.radius = min(state.radius, float(np.linalg.norm(self.scale(state) * d)))
+        state.peaks = np.where(faded, min(stretch, _MOST_RESTRAINT) * state.peaks, state.peaks)
+        return True
 
     def _origin(self, point: Point) -> Point | None:
         """x = 0, if F and x are vanishing together: no relative test would end that before they underflow."""
@@ -212,11 +241,13 @@ class Marquardt(Method[Fit]):
                 self._conclude(state, "The gradient vanishes within the bounds.")
         elif state.idle >= _PATIENCE and is_least_by_costs(objective, point, tol):
             self._conclude(state, "The cost is least along every unknown.")
-        elif state.idle >= _PATIENCE:
+        elif state.idle >= _PATIENCE and not self._follows_valley(state):
             state.status, state.message = Status.STALLED, _stalled_message(objective, point)
 
     def _conclude(self, state: Fit, message: str) -> None:
-        """Call the fit converged, unless unknowns that seem to have no effect lead to a lower cost."""
+        """Call the fit converged, unless a valley or unknowns that seem to have no effect lead lower."""
+        if self._follows_valley(state):
+            return
         objective, point = self.objective, state.point
         flat = flat_unknowns(objective, point)
         if overstates_rounding(objective, point):
@@ -232,14 +263,27 @@ class Marquardt(Method[Fit]):
                 message + warning * bool(point.cost and flat.any()),
             )
         elif (new := objective.linearize(*lower, point)).is_finite and new.norms[flat].any():
-            state.point, state.peaks, state.history = new, np.maximum(state.peaks, new.norms), []
-            state.radius, state.damping, state.failures = self._first_radius(state), None, 0
+            self._restart(state, new)
         else:
             state.status = Status.STALLED
             state.message = (
                 f"The Jacobian is zero for unknowns {np.flatnonzero(flat)[:5].tolist()}, yet moving them "
                 "lowers the cost. Check jac and jac_sparsity, and that fun is smooth; or start elsewhere."
             )
+
+    def _follows_valley(self, state: Fit) -> bool:
+        """Go on from a lower point that only an undamped step reaches, if there is one."""
+        objective, point = self.objective, state.point
+        if objective.by_differences and not objective.is_well_conditioned(point):
+            sharper = objective.calibrated(point)  # the terms of F may have grown since the last check
+            point = sharper if sharper.is_finite else point
+        if (lower := lower_along_valley(objective, point, self.tol)) is not None:
+            self._restart(state, lower)
+        return lower is not None
+
+    def _restart(self, state: Fit, point: Point) -> None:
+        state.point, state.peaks, state.history = point, np.maximum(state.peaks, point.norms), []
+        state.radius, state.damping, state.failures = self._first_radius(state), None, 0
 
     def _count_idle(self, state: Fit) -> None:
         """An iteration makes progress if it clearly lowers the cost or the scaled gradient."""

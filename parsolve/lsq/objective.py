@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg import lapack
 
 from parsolve.backends import Max, Shards, Sum
 from parsolve.backends.fields import Triangle
@@ -19,7 +20,10 @@ Box = tuple[np.ndarray, np.ndarray]
 
 EPS = float(np.finfo(np.float64).eps)
 
-_DECADES = (2, 4, 8, 12, 16, 20, 24, 28, 32)  # by which a difference's step is searched for
+_LEAST_EIGENVALUE = 1e-10  # of JᵀJ for unit columns; below it, errors of 1e-10 in J show in the fit
+_FEW_UNKNOWNS = 100  # so few that a matrix-free fit, which cannot tell its condition, assumes the worst
+_CHEAP_QR = 1e11  # operations for which a sparse Jacobian may be made dense
+_DECADES = (2, 4, 6, 8, 12, 16, 20, 24, 28, 32)  # by which a difference's step is searched for
 
 
 @dataclass(frozen=True)
@@ -85,6 +89,10 @@ class Objective:
         self.typical = np.where(x0, abs(x0), 1.0)
         """All that is known of the unknowns' sizes before the first Jacobian."""
 
+    @property
+    def affords_qr(self) -> bool:
+        return self.sampling.density > residuals.SPARSE or self.m * self.n**2 < _CHEAP_QR
+
     def cost(self, x: np.ndarray, *, counted: bool = True) -> float:
         """½‖F(x)‖², or infinity where it is not defined."""
         if not np.isfinite(x).all():
@@ -110,9 +118,11 @@ class Objective:
         if point.stencil is not None and self.by_differences and cost < np.inf:
             # An unknown at or near zero gives no hint of its units, so its first step may be far off.
             is_first = True if near is None else (near.norms == 0) & (point.norms != 0) & (x == self.x0)
-            change = abs(point.stencil[0] - x) * point.norms / point.size
-            too_long = (x == 0) & ~(change < self.eps**0.25)
-            if self._search(point, is_first & (too_long | (change < self.eps**0.75))):
+            # Nor does one far from zero, such as a date, whose step may span all that happens in F.
+            change = abs(point.stencil[0] - x) * point.norms
+            too_long = ~(change < self.eps**0.25 * np.where(x == 0, point.size, point.residual_norm))
+            too_short = change < self.eps**0.75 * point.size
+            if self._search(point, is_first & (too_long | too_short), self._fair_error):
                 point = self._sample(x, cost, point if point.is_finite else near)[0]
         return point
 
@@ -125,9 +135,20 @@ class Objective:
         sampling = self.sampling
         sampling.central, sampling.steps, sampling.calibrated_at = True, np.full(self.n, np.nan), point.cost
         new, bends = self._sample(point.x, point.cost, point)
-        if self._search(point, self._errors(new, bends, point.size) > self._fair_error):
+        # Nearly parallel columns need every digit, and long steps give them where F is linear.
+        goal = self._fair_error if self.is_well_conditioned(new) else 10 * self.eps
+        if self._search(point, self._errors(new, bends, point.size) > goal, goal):
             return self._sample(point.x, point.cost, point)[0]
         return new
+
+    def is_well_conditioned(self, point: Point) -> bool:
+        """Whether errors of the usual size in J's columns leave the space that they span as it is."""
+        if point.matrix is None or not point.is_finite:
+            return point.solver != "cg" or self.n > _FEW_UNKNOWNS
+        live = np.flatnonzero(point.norms)
+        columns = point.matrix[:, live] / point.norms[live]
+        gram = columns[live] / point.norms[live, None] if point.solver == "gram" else columns.T @ columns
+        return not lapack.dpotrf(gram - _LEAST_EIGENVALUE * np.eye(len(live)))[1]
 
     def measure(self, x: np.ndarray, cost: float, stencil: Any, solver: str) -> tuple[Point, np.ndarray]:
         """One pass over the Jacobian: the point, and the bends of its differences."""
@@ -189,8 +210,8 @@ class Objective:
         rounding = self.eps * size / (abs(point.stencil[0] - point.x) * point.norms)
         return np.nan_to_num(np.maximum((bends / point.norms) ** 2, rounding), nan=np.inf, posinf=np.inf)
 
-    def _search(self, point: Point, suspect: np.ndarray) -> bool:
-        """Try longer, then shorter central differences for the `suspect` unknowns. Return whether any won."""
+    def _search(self, point: Point, suspect: np.ndarray, goal: float) -> bool:
+        """Try other steps for the `suspect` unknowns, aiming at the error `goal`. Return whether any won."""
         if not suspect.any():
             return False
         x, size = point.x, point.size if point.is_finite else point.residual_norm
@@ -205,14 +226,21 @@ class Objective:
         found, width = usual, self.hi - self.lo
         for sign, searching in ((1, suspect & (usual < width)), (-1, suspect & ~is_flat)):
             for decades in _DECADES:
-                if not (searching := searching & (best > self._fair_error)).any():
+                if not (searching := searching & (best > goal)).any():
                     break
                 steps = usual * 10.0 ** (sign * decades)
                 errors, is_flat = tried(steps, searching)
                 is_better = searching & (errors < np.minimum(best, 0.1))
                 best, found = np.where(is_better, errors, best), np.where(is_better, steps, found)
                 may_go_on = steps < width if sign > 0 else ~is_flat
-                searching &= may_go_on & (is_better | (best >= 0.1))
+                # A step of many periods can look good by chance, so useless short ones end no search.
+                searching &= may_go_on & (is_better | ((best if sign > 0 else errors) >= 0.1))
+        # Where rounding and bends are both large, only a narrow range of steps serves.
+        for factor in (10, 0.1, 3, 1 / 3):
+            if (searching := suspect & (self._fair_error < best) & (best < np.inf)).any():
+                errors = tried(factor * found, searching)[0]
+                is_better = searching & (errors < np.minimum(best, 0.1))
+                best, found = np.where(is_better, errors, best), np.where(is_better, factor * found, found)
         if has_won := bool((found != usual).any()):
             self.sampling.central = True
             self.sampling.steps = np.where(found != usual, found, self.sampling.steps)

@@ -123,13 +123,21 @@ class Residuals:
         return J
 
     def _differences(self, x: np.ndarray, block: int, stencil: Any, bends: np.ndarray | None) -> Any:
-        function, center = partial(self.evaluate, block=block), self.at(x)[block]
+        function, center = partial(self.plain, block=block), self.at(x)[block]
+        if loss := self.functions.loss:
+            # The loss's slopes are known. Differences across its bend would need far shorter steps.
+            plain = self.plain(x, block).astype(np.float64)
+            slopes = loss.slopes(plain)
+            function, center = partial(self._weighted, block=block, weights=slopes), slopes * plain
         if (pattern := self.functions.pattern) is None:
             return difference_jacobian(function, x, center, stencil, bends)
         first, stop = self.edges[block : block + 2]
         at = (self.start + first) * len(center) // (stop - first)
         entries = pattern.entries[at : at + len(center)]
         return sparse_difference_jacobian(function, x, center, stencil, bends, entries, pattern.groups)
+
+    def _weighted(self, x: np.ndarray, block: int, weights: np.ndarray) -> np.ndarray:
+        return weights * self.plain(x, block)
 
     def kept_jacobians(self, x: np.ndarray, stencil: Any, bends: np.ndarray | None = None) -> Iterator[Any]:
         """Each block's Jacobian. As many as fit a fixed budget are kept for the next call at this point."""
