@@ -61,6 +61,10 @@ def check(inputs: dict[str, Any], fields: dict[str, Any]) -> Iterator[Finding]:
             )
 
 
+def _factor(rows: np.ndarray) -> np.ndarray:
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
 def _triangle(A: Rows, b: np.ndarray, x: np.ndarray, units: np.ndarray) -> np.ndarray:
     """The R of [A / units, Ax − b]."""
     triangle = np.zeros((0, len(x) + 1))
@@ -69,7 +73,7 @@ def _triangle(A: Rows, b: np.ndarray, x: np.ndarray, units: np.ndarray) -> np.nd
         for first in range(0, len(residuals), _ROWS_AT_ONCE):
             span = slice(first, first + _ROWS_AT_ONCE)
             piece = sp.csr_array(block[span]).toarray() if sp.issparse(block) else block[span]
-            triangle = np.linalg.qr(np.block([[triangle], [piece / units, residuals[span, None]]]), mode="r")
+            triangle = _factor(np.block([[triangle], [piece / units, residuals[span, None]]]))
     return triangle
 
 
@@ -80,7 +84,7 @@ def _gain(triangle: np.ndarray, low: np.ndarray, high: np.ndarray, ridge: float)
     for _ in range(_FACES):
         k, way = int(free.sum()), np.zeros(len(d))
         damped = np.block([[R[:, free], (start + R @ d)[:, None]], [ridge * np.eye(k), np.zeros((k, 1))]])
-        U = np.linalg.qr(damped, mode="r")
+        U = _factor(damped)
         way[free] = -np.linalg.solve(U[:k, :k], U[:k, k])
         ahead = np.where(way > 0, high, low)
         limits = np.divide(ahead - d, way, out=np.full(len(d), np.inf), where=way != 0)

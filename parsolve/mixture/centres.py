@@ -122,6 +122,7 @@ class CuttingPlanes:
             fresh = np.maximum(np.sqrt(state.mu), np.abs(n - heights))
             state.slacks = np.where(order < q, np.append(state.slacks, cuts)[order], fresh)
 
+    @np.errstate(over="ignore")  # drifting cuts may overflow; the polish takes their best mixture
     def _newton(self, state: Centre, centring: bool) -> None:
         """One step to the centre for the present μ, or else a predictor-corrector step to a smaller μ."""
         points, x, s, q = state.points, state.masses, state.slacks, len(state.points)

@@ -76,6 +76,7 @@ class Duals(Table):
             self._h -= self.x + (self._r_c - self.x * (self.ceiling - self.y - self.s)) / self.s
         return (kernels.pull(self.tiles, points, self._h / self._delta),)
 
+    @np.errstate(over="ignore")
     def direct(self, points: np.ndarray, dx: np.ndarray) -> tuple[Any, ...]:
         """Bᵀdy, the longest primal and dual steps, and the box's products of (x, dx) with (s, ds)."""
         self._dy = (self._h - kernels.mix(self.tiles, points, dx)) / self._delta
