@@ -2,11 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.linalg as la
 
 from parsolve.barrier.parts import ROUNDING
 from parsolve.barrier.program import Program
+
+_DEPENDENT = 1e-11  # the relative pivot below which an equation repeats the others
+_SUSPECTS = 3  # left-out equations that are tried for a contradiction
 
 
 class Equations:
@@ -16,7 +21,7 @@ class Equations:
         self._program, self._loose = program, program.box[0] < program.box[1]
         _, self._all, self._all_targets, _, norms = program.linearize(np.zeros(program.n), program.equations)
         even = (self._all * program.units / norms[:, None])[:, self._loose]
-        self._kept = _independent_rows(even)
+        self._kept = _independent_rows(even, max(_DEPENDENT, program.noise))
         self.rows, self.E, self.targets, self._even, self._norms = (
             a[self._kept] for a in (program.equations, self._all, self._all_targets, even, norms)
         )
@@ -31,25 +36,29 @@ class Equations:
         x[self._loose] += change * self._program.units[self._loose]
         return x
 
-    def contradiction(self, solution: np.ndarray) -> np.ndarray | None:
-        """Row weights that cancel the left-out equation which `solution` misses most, if there is one."""
+    def contradictions(self, solution: np.ndarray) -> Iterator[np.ndarray]:
+        """Row weights that cancel each of the left-out equations which `solution` misses most."""
         misses = self._all @ solution - self._all_targets
         misses[self._kept] = 0
-        if not misses.any():
-            return None
-        sizes = np.abs(self._all) @ np.abs(solution) + np.abs(self._all_targets)
-        worst = np.argmax(np.abs(misses) / np.where(sizes > 0, sizes, 1))
+        # Any entry of the solution carries the rounding errors of the largest.
+        units = self._program.units
+        sizes = np.abs(self._all) @ units * np.abs(solution / units).max() + np.abs(self._all_targets)
+        for worst in np.argsort(-np.abs(misses) / np.where(sizes > 0, sizes, 1))[:_SUSPECTS]:
+            if misses[worst]:
+                yield self._cancelling(worst) * np.sign(misses[worst])
+
+    def _cancelling(self, worst: int) -> np.ndarray:
         weights = _least_squares(self._even.T, (self._all[worst] * self._program.units)[self._loose])
         y = np.zeros(self._program.m)
         y[self.rows], y[self._program.equations[worst]] = -weights / self._norms, 1
-        return y * np.sign(misses[worst])
+        return y
 
 
 def _least_squares(A: np.ndarray, b: np.ndarray) -> np.ndarray:
     return la.lstsq(A, b, lapack_driver="gelsy")[0] if A.size else np.zeros(A.shape[1])
 
 
-def _independent_rows(E: np.ndarray) -> np.ndarray:
+def _independent_rows(E: np.ndarray, least_pivot: float) -> np.ndarray:
     if not E.any():
         return np.empty(0, dtype=np.intp)
     for axis in (1, 0, 1):
@@ -57,4 +66,4 @@ def _independent_rows(E: np.ndarray) -> np.ndarray:
         E = E / np.where(sizes > 0, sizes, 1)
     R, order = la.qr(E.T, mode="r", pivoting=True)
     pivots = np.abs(np.diag(R))
-    return np.sort(order[: np.count_nonzero(pivots > 1e-11 * pivots[0])])
+    return np.sort(order[: np.count_nonzero(pivots > least_pivot * pivots[0])])

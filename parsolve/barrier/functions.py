@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -15,9 +15,22 @@ from parsolve.errors import InputError
 from parsolve.feasibility.opening import OpenSmooth
 
 
+class Cost(Protocol):
+    @property
+    def has_hessian(self) -> bool:
+        """Whether `hessian` is exact, and not made of differences."""
+
+    def value(self, x: np.ndarray) -> float: ...
+
+    def gradient(self, x: np.ndarray) -> np.ndarray: ...
+
+    def hessian(self, x: np.ndarray) -> np.ndarray | float: ...
+
+
 @dataclass(frozen=True)
 class LinearCost:
     c: np.ndarray
+    has_hessian = True
 
     def value(self, x: np.ndarray) -> float:
         return float(self.c @ x)
@@ -38,6 +51,10 @@ class SmoothCost:
     jac: Callable[..., Any]
     hess: Callable[..., Any] | None
     box: np.ndarray
+
+    @property
+    def has_hessian(self) -> bool:
+        return self.hess is not None
 
     def value(self, x: np.ndarray) -> float:
         with self.team.together():
@@ -66,6 +83,8 @@ class SmoothCost:
             long, short = ((self.value(x + h * way) - self.value(x - h * way)) / (2 * h) for h in (1, 0.13))
             # The two quotients differ by about their own error.
             doubt = 100 * abs(long - short) + 1e-2 * np.abs(gradient) @ np.abs(way) + 1e-12 * abs(fun)
+            # A convex cost's slope lies between its one-sided quotients, even if the step is far too long.
+            doubt += abs(self.value(x + way) + self.value(x - way) - 2 * fun) / 2
             if short and abs(long - gradient @ way) > doubt + 1e-2 * abs(long):
                 raise InputError(
                     "jac is not the gradient of the cost: differences at the start contradict it"
@@ -73,9 +92,6 @@ class SmoothCost:
 
     def _gradient(self, x: np.ndarray) -> np.ndarray:
         return _numbers(self.jac(x.copy()), len(x), "jac", f"the gradient, {len(x)} real numbers")
-
-
-Cost = LinearCost | SmoothCost
 
 
 def _numbers(found: Any, size: int, name: str, wanted: str) -> np.ndarray:
@@ -92,12 +108,15 @@ def square(found: Any, size: int, name: str) -> np.ndarray:
     return _numbers(found, size * size, name, f"a real matrix of shape {(size, size)}").reshape(size, size)
 
 
-def differenced(gradient: Callable[[np.ndarray], np.ndarray], x: np.ndarray, box: np.ndarray) -> np.ndarray:
+def differenced(
+    gradient: Callable[[np.ndarray], np.ndarray], x: np.ndarray, box: np.ndarray, step: float = 1e-7
+) -> np.ndarray:
     """A Hessian by one-sided differences of `gradient`, which is called inside the bounds `box` only."""
     below, above = x - box[0], box[1] - x
     # Near a bound a function such as x·ln x bends on the scale of the distance to it.
+    # Far from the origin the step grows only with the root of x, as its rounding error does.
     size = np.maximum(1, np.abs(x))
-    steps = np.clip(1e-3 * np.minimum(below, above), 1e-13 * size, 1e-7 * size)
+    steps = np.clip(1e-3 * np.minimum(below, above), 1e-13 * size, step * np.sqrt(size))
     steps = np.where(above >= below, np.minimum(steps, above), -np.minimum(steps, below))
     here, hessian = gradient(x), np.zeros((len(x), len(x)))
     for j in np.flatnonzero(steps):

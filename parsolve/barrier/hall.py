@@ -17,13 +17,14 @@ from typing import Any
 
 import numpy as np
 
+from parsolve.barrier.basis import lengths
 from parsolve.barrier.displaced import Point, Walls
 from parsolve.barrier.path import QUADRATIC
 from parsolve.barrier.polish import polish
 from parsolve.barrier.program import Program
-from parsolve.barrier.verdicts import Candidate
+from parsolve.barrier.verdicts import Candidate, cost_unit
 from parsolve.errors import InputError
-from parsolve.run import Method
+from parsolve.run import Method, Status
 
 VERSIONS = ("1a", "1b", "2a", "2b")
 _LEAST_ENTRY_R = 10.0
@@ -57,6 +58,8 @@ class Hall(Method[InPhase]):
             raise InputError(
                 f"method {version} needs an x0 strictly inside all constraints; give one, or {cure}"
             )
+        if not program.linear:  # only the verdict depends on them
+            program.units = np.minimum(1, lengths(program, x0))
 
     def start(self) -> InPhase:
         return InPhase(x=self.x0)
@@ -67,6 +70,8 @@ class Hall(Method[InPhase]):
                 self._advance(state)
             except FloatingPointError:
                 state.stall(_LOST)
+            if state.status == Status.STALLED:
+                state.accept(self.program, self.tol)
         return state
 
     def figures(self, state: InPhase) -> dict[str, Any]:
@@ -85,11 +90,16 @@ class Hall(Method[InPhase]):
         if not _is_usable(point):
             raise FloatingPointError
         state.r = point.ideal_r
-        gap = len(self.walls) * state.r / max(1, abs(point.fun))
+        program = self.program
+        unit = cost_unit(point.fun, point.slope, program.cost.hessian(point.x), program.sizes(point.x))
+        gap, estimates = len(self.walls) * state.r / unit, point.displaced(0.2)[1]
+        # A negative multiplier marks a constraint that is not active, from which the steps would never part.
+        if (estimates < 0).any() and self._polished(state, point, np.maximum(estimates, 0), estimates > 0):
+            return
         if gap <= self.tol:
             self._conclude(state, point)
             return
-        if self.version[0] == "2" and gap <= 0.1 and (point.displaced(0.2)[1] > 0).all():
+        if self.version[0] == "2" and gap <= 0.1 and (estimates > 0).all():
             state.phase = 3
         state.x = (self._long_step(state, point) if state.phase == 2 else _final_step(point)).x
 
@@ -112,12 +122,18 @@ class Hall(Method[InPhase]):
         return again if _is_good(again) else _recentred(state, again)
 
     def _conclude(self, state: InPhase, point: Point) -> None:
-        program, walls, estimates = self.program, self.walls, state.r / point.slacks
-        active = walls.signed(estimates > point.slacks)
-        polished = polish(program, np.append(point.x, 0), walls.signed(estimates)[0], *map(np.sign, active))
-        plain = point.x, walls.signed(np.maximum(point.displaced(0.2)[1], 0))[0]
-        if not any(state.consider(program, *found, self.tol) for found in (polished, plain) if found):
+        estimates = state.r / point.slacks
+        if self._polished(state, point, estimates, estimates > point.slacks):
+            return
+        y = self.walls.signed(np.maximum(point.displaced(0.2)[1], 0))[0]
+        if not state.consider(self.program, point.x, y, self.tol):
             state.stall(_LOST)
+
+    def _polished(self, state: InPhase, point: Point, estimates: np.ndarray, active: np.ndarray) -> bool:
+        """Whether Newton's method on the `active` walls alone ends the solve."""
+        y, signs = self.walls.signed(estimates)[0], map(np.sign, self.walls.signed(active))
+        found = polish(self.program, np.append(point.x, 0), y, *signs)
+        return found is not None and state.consider(self.program, *found, self.tol)
 
 
 def _is_usable(point: Point) -> bool:

@@ -41,6 +41,11 @@ class OnPath(Candidate):
     settled_t: float = np.inf
     setbacks: int = 0
     """Steps since the point was last near the path."""
+    basis: np.ndarray | None = None
+    """T, if the points and directions here, but for `best` and `ray`, are u of x = origin + T·u."""
+    restart: np.ndarray | None = None
+    """The caller's x from which the solve began again, if it did. For a linear program, u = 0 there."""
+    steps: int = 0
 
 
 class Newton:

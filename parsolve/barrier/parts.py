@@ -18,6 +18,8 @@ from parsolve.feasibility.opening import OpenSmooth, checked_sides, gradients, v
 
 ROUNDING = 1e-13
 """A sum counts as zero if it is below this share of the sum of its terms' sizes."""
+LAST_DIGITS = 1e-15
+"""The share of its terms' sizes by which a sum is commonly off, even at the best x that floats can hold."""
 _TILE = 2**15  # entries; a weighted tile stays in the cache while it is multiplied by itself
 
 Way = Iterable[tuple[float, np.ndarray]]
@@ -87,6 +89,10 @@ class Part(ABC):
     def _stated(self, x: np.ndarray, found: np.ndarray) -> np.ndarray:
         """The values in the caller's units."""
         return found
+
+    def _present_scale(self, J: Block) -> np.ndarray:
+        """How much each row changes over a unit of distance, where its gradients are J."""
+        return np.asarray(self.sides.scale)
 
     def _move(self, z: np.ndarray) -> None:
         if not np.array_equal(z, self._z):
@@ -158,6 +164,26 @@ class Part(ABC):
         return self.values(x)[own], dense(self.jacobian(x)[own])
 
     @quietly
+    def gram(self, T: Block, x: np.ndarray, units: np.ndarray, stride: int, by_nearness: bool) -> np.ndarray:
+        """BᵀB for B = J·T, with unit rows J or, `by_nearness`, smaller ones where the sides are far.
+
+        A linear row with one entry is a bound, and is left out like the other bounds.
+        """
+        J, gram = self.jacobian(x), np.zeros(T.shape)
+        sample = slice(-self.first % stride, None, stride)
+        room = np.zeros(J.shape[0])
+        if by_nearness:
+            found = self.values(x)
+            room = np.minimum(np.abs(self.sides.upper - found), np.abs(found - self.sides.lower))
+        J, room = (J if stride == 1 else J[sample]), room[sample]
+        T = T if sp.issparse(J) else dense(T)
+        for rows, tile in _tiles(J):
+            sizes = _norms(tile, units) + room[rows]
+            counts = (sizes > 0) & ((tile != 0).sum(axis=1) > isinstance(self, LinearPart))
+            gram += _sums(tile @ T, np.where(counts, sizes**-2.0, 0), np.empty((0, len(sizes))))[0]
+        return gram
+
+    @quietly
     def lagrangian(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray]:
         return (np.zeros((len(x), len(x))) + self.curvature(x, y[self.rows]),)
 
@@ -169,8 +195,11 @@ class Part(ABC):
         outside = np.maximum(np.maximum(stated - sides.upper, sides.lower - stated), 0)
         broken = np.flatnonzero(outside != 0)
         sizes = np.abs(np.clip(stated[broken], sides.lower[broken], sides.upper[broken]))
-        sizes = np.maximum(sizes, np.minimum(1, np.asarray(sides.scale)[broken]))
-        relative = outside[broken] / np.maximum(sizes, 1e-5 * _sizes(J, x, broken))
+        row_terms, scale = _sizes(J, x, broken), self._present_scale(J)
+        sizes = np.maximum(sizes, np.minimum(1, scale[broken]))
+        relative = outside[broken] / np.maximum(sizes, 1e-5 * row_terms)
+        distances = (outside[broken] - LAST_DIGITS * row_terms) / scale[broken]
+        price = np.abs(y) @ scale
         used = np.flatnonzero(y)
         if len(used) < len(y) // 4:
             J, y, found, lower, upper = (a[used] for a in (J, y, found, sides.lower, sides.upper))
@@ -182,8 +211,8 @@ class Part(ABC):
             force += y[rows] @ tile
             terms += np.abs(y[rows]) @ abs(tile)
         products, weight = y * (found - side), np.abs(y * side).sum()
-        worst = outside.max(initial=0.0), relative.max(initial=0.0)
-        return *worst, force, terms, products.sum(), np.abs(products).sum(), weight
+        worst = outside.max(initial=0.0), relative.max(initial=0.0), distances.max(initial=0.0)
+        return *worst, force, terms, products.sum(), np.abs(products).sum(), weight, price
 
 
 class LinearPart(Part):
@@ -200,9 +229,12 @@ class LinearPart(Part):
 
     def measure(self, units: np.ndarray) -> tuple[()]:
         """Take the rows' norms with the unknowns in these units."""
-        norms = _norms(self.A, units)
-        self.sides.scale = np.where(norms > 0, norms, 1)
+        self.sides.scale = self.norms(units)
         return ()
+
+    def norms(self, units: np.ndarray) -> np.ndarray:
+        norms = _norms(self.A, units)
+        return np.where(norms > 0, norms, 1)
 
     def values(self, x: np.ndarray) -> np.ndarray:
         return _times(self.A, x)
@@ -275,6 +307,10 @@ class SmoothPart(Part):
         taken = 1 - self._lost(z, d) - self._ratios(z + d, ())
         weights = self.sides.multipliers(taken, 0.0)
         return (np.append(weights @ self._J, -weights @ self.sides.scale),)
+
+    def _present_scale(self, J: Block) -> np.ndarray:
+        norms = _norms(J, np.ones(J.shape[1]))  # at a far start they were far larger
+        return np.where(norms > 0, np.minimum(norms, self.sides.scale), self.sides.scale)
 
     def _stated(self, x: np.ndarray, found: np.ndarray) -> np.ndarray:
         return found if self.block is self.given else values(self.given, x, self.data)

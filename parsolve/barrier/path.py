@@ -7,15 +7,18 @@ higher pressure, until t is gone or negligible or the rows prove contradictory, 
 
 from __future__ import annotations
 
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from parsolve.barrier.basis import are_ordinary, choose_basis, lengths
 from parsolve.barrier.equations import Equations
 from parsolve.barrier.newton import Newton, OnPath
 from parsolve.barrier.polish import polish, sharpen
 from parsolve.barrier.program import Program
+from parsolve.barrier.rebased import Rebased
 from parsolve.barrier.verdicts import find_ray, proves_infeasible
 from parsolve.run import Method, Status
 
@@ -27,23 +30,65 @@ _BLIND_SHRINK = 0.3  # the factor where the path bends too much for any of them
 _LADDER = 0.7 ** np.arange(8)
 _KEEP = 0.1  # the share of every slack that a Newton step leaves
 _POLISH_GAP = 1e-4  # from this relative gap on, the active rows may be told from the rest
+_PATIENCE = 150  # steps after which a solve is taken to crawl in a poor basis
 _ROUNDING = (
     "Rounding errors stopped the progress. Loosen tol, rescale the unknowns, or check the derivatives."
 )
 _NOT_FINITE = "A derivative is not finite. Check the functions, or rescale the problem."
 
 
+def inside(x: np.ndarray, limits: np.ndarray, units: np.ndarray | float) -> np.ndarray:
+    """x, moved off the bounds that it touches or breaks."""
+    lo, hi = limits
+    clipped = np.clip(x, lo, hi)
+    margin = np.minimum(1e-2 * np.maximum(units, np.abs(clipped)), (hi - lo) / 4)
+    clear = (x > lo + 1e-8 * margin) & (x < hi - 1e-8 * margin)
+    return np.where(clear, x, np.clip(x, lo + margin, hi - margin))
+
+
 class PathFollowing(Method[OnPath]):
     state_type = OnPath
     max_iter = 500
 
-    def __init__(self, program: Program, x0: np.ndarray, guessed: bool, tol: float) -> None:
-        self.program, self.x0, self.guessed, self.tol = program, x0, guessed, tol
-        self.equations = Equations(program)
-        self.walls = program.walls + 1  # t ≥ 0 is one
+    def __init__(self, given: Program, x0: np.ndarray, guessed: bool, tol: float, stack: ExitStack) -> None:
+        self.given, self.x0, self.guessed, self.tol, self._stack = given, x0, guessed, tol, stack
 
     def start(self) -> OnPath:
-        program, equations, x, (lo, hi) = self.program, self.equations, self.x0, self.program.box
+        self._enter(self._choose_basis(None), None)
+        return self._first_state()
+
+    def restore(self, saved: dict[str, Any]) -> OnPath:
+        state = OnPath(**saved)
+        self._enter(state.basis, state.restart)
+        return state
+
+    def _choose_basis(self, restart: np.ndarray | None) -> np.ndarray | None:
+        x = inside(self.x0, self.given.box, self.given.units) if restart is None else restart
+        T = choose_basis(self.given, x, stalled=restart is not None)
+        if T is None or self.given.linear:
+            return T
+        # Lengths that were measured in the wrong units, or along parallel columns, can be far off.
+        self._enter(T, restart)
+        units = lengths(self.program, self._start)
+        return T if are_ordinary(units) else T * units
+
+    def _enter(self, T: np.ndarray | None, restart: np.ndarray | None) -> None:
+        """Work in the basis T from now on, or in the caller's unknowns."""
+        self._stack.close()
+        given, self.basis, self.restart = self.given, T, restart
+        if T is None:
+            self.program, self._start = given, inside(self.x0, given.box, given.units)
+        else:
+            shortest_steps = np.where(T != 0, np.abs(T), np.inf).min(axis=1)
+            x = inside(self.x0, given.box, shortest_steps) if restart is None else restart
+            origin = restart if restart is not None and given.linear else np.zeros(given.n)
+            self.program = rebased = Rebased(given, T, origin, x, self._stack)
+            self._start = inside(rebased.start, rebased.box, rebased.units)
+        self.equations = Equations(self.program)
+        self.walls = self.program.walls + 1  # t ≥ 0 is one
+
+    def _first_state(self) -> OnPath:
+        program, equations, x, (lo, hi) = self.program, self.equations, self._start, self.program.box
         nearest, t = equations.nearest(x), 0.0
         size, clearance = max(1, np.abs(nearest / program.units).max()), program.clearance(x)
         if not (equations.hold_at(x) and clearance > 1e-9 * size):
@@ -60,25 +105,45 @@ class PathFollowing(Method[OnPath]):
             anchor=x,
             size=max(size, t),
             tension=max(1, self.walls / program.n),
+            basis=self.basis,
+            restart=self.restart,
         )
-        if (y := equations.contradiction(nearest)) is not None:  # the path would never notice it
-            self._refute(state, x, sharpen(program, x, y))
+        for y in equations.contradictions(nearest):  # the path would never notice them
+            if self._refute(state, x, sharpen(program, x, y)):
+                break
         return state
 
     def step(self, state: OnPath) -> OnPath:
         with np.errstate(all="ignore"):
             try:
-                return self._advance(state)
+                state = self._advance(state)
             except FloatingPointError:
                 state.stall(_ROUNDING if self.program.linear else _NOT_FINITE)
+            state.steps += 1
+            crawling = state.status is None and state.steps == _PATIENCE
+            if not (crawling or state.status == Status.STALLED) or state.accept(self.program, self.tol):
                 return state
+            if state.restart is None and state.ray is None and (crawling or state.message == _ROUNDING):
+                return self._restarted(state)
+            return state
+
+    def _restarted(self, state: OnPath) -> OnPath:
+        """A new start from the point that was reached, in a basis that suits it."""
+        x, (lo, hi) = self.program.given_point(state.x), self.given.box
+        if not np.isfinite(x).all():
+            return state
+        if not ((lo < x) & (x < hi) | (lo == hi)).all():
+            x = inside(x, self.given.box, self.given.units)
+        self._enter(self._choose_basis(x), x)
+        fresh = self._first_state()
+        return fresh if fresh.status else replace(fresh, best=state.best, error=state.error)
 
     def figures(self, state: OnPath) -> dict[str, Any]:
         return state.figures(self.program, state.r * self.walls)
 
     def _advance(self, state: OnPath) -> OnPath:
         program = self.program
-        if state.ray is not None and program.audit(state.x).relative_violation <= self.tol:
+        if state.ray is not None and self._is_feasible(state.x):
             state.status = Status.UNBOUNDED
             state.message = "The ray from x improves the objective without end."
             return state
@@ -86,12 +151,12 @@ class PathFollowing(Method[OnPath]):
             state.pressure *= 4
         newton = Newton(program, self.equations, state)
         escaping = newton.distance > 1e3 and program.linear and state.ray is None
-        if escaping and (ray := find_ray(program, newton.d[:-1])) is not None:
-            return replace(self.start(), ray=ray)
+        if escaping and (ray := self._ray(newton.d[:-1])) is not None:
+            return replace(self._first_state(), ray=ray)
         state.setbacks += state.arrived
         # Steps that do not bring λ down, this late, are made of rounding errors.
         noisy = state.setbacks % 15 == 14 and self._gap(state, newton) <= _POLISH_GAP
-        if noisy and self._conclude(state, newton):
+        if noisy and (self._conclude(state, newton) or state.accept(program, self.tol)):
             return state
         if noisy and state.setbacks > 50:
             state.stall(_ROUNDING)
@@ -102,6 +167,18 @@ class PathFollowing(Method[OnPath]):
             if not (followed or self._centre(state, newton) or self._conclude(state, newton)):
                 state.stall(_ROUNDING)
         return state
+
+    def _is_feasible(self, x: np.ndarray) -> bool:
+        if self.program.audit(x).relative_violation > self.tol:
+            return False
+        return self.given.audit(self.program.given_point(x)).relative_violation <= self.tol
+
+    def _ray(self, guess: np.ndarray) -> np.ndarray | None:
+        """A ray near `guess`, in the caller's unknowns."""
+        ray = find_ray(self.program, guess)
+        if ray is None or self.program is self.given:
+            return ray
+        return find_ray(self.given, self.program.given_direction(ray), least_fall=1e-11)
 
     def _gap(self, state: OnPath, newton: Newton) -> float:
         """A bound on the relative gap, for a point near the path."""
@@ -129,7 +206,7 @@ class PathFollowing(Method[OnPath]):
         if lowers and gap <= max(self.tol, _POLISH_GAP):
             if self._conclude(state, newton, polished_only=gap > self.tol):
                 return True
-            if gap < 1e-6 * self.tol:
+            if gap < 1e-9 * self.tol:
                 state.stall(_ROUNDING)
                 return True
         directions = np.array([newton.d, newton.tangent(lowers=lowers, raises=raises)])
@@ -206,7 +283,12 @@ class PathFollowing(Method[OnPath]):
 
     def _refute(self, state: OnPath, x: np.ndarray, y: np.ndarray) -> bool:
         y = y / (np.abs(y).max() or 1)
-        if proved := proves_infeasible(self.program, x, y):
+        proved = proves_infeasible(self.program, x, y)
+        if proved and self.program is not self.given:
+            point, y = self.program.given_point(x), y[: self.given.m]
+            y = sharpen(self.given, point, y) if self.given.flat else y
+            proved = proves_infeasible(self.given, point, y)
+        if proved:
             state.status = Status.INFEASIBLE
             state.message = "The certificate shows that no point is feasible."
             state.x, state.certificate, state.best = x, y, None

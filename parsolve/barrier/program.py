@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parsolve.backends import Group, Max, Min, Sum
+from parsolve.backends import Group, Max, Min, Shards, Sum
 from parsolve.barrier.functions import Cost, LinearCost
 from parsolve.barrier.parts import LinearPart, Part, SmoothPart
 from parsolve.barrier.units import choose_units
@@ -25,6 +25,8 @@ class Audit(NamedTuple):
     violation: float
     relative_violation: float
     """Of a row, over the largest of its side, its norm up to 1, and 1e-5 of its terms."""
+    distance: float
+    """The farthest that x lies outside a row, beyond rounding, in the program's units."""
     force: np.ndarray
     """Σ yᵢ·∇(row i)."""
     terms: np.ndarray
@@ -35,6 +37,8 @@ class Audit(NamedTuple):
     """The same sum of absolute values."""
     weight: float
     """Σ |yᵢ·sideᵢ|."""
+    price: float
+    """Σ |yᵢ|·‖row i‖: what the least cost gains if all rows move out by a unit of distance."""
 
 
 class Linearized(NamedTuple):
@@ -48,10 +52,16 @@ class Linearized(NamedTuple):
 class Program:
     """Its methods are collective. See `Part` for what each returns."""
 
+    given: Program | None = None
+    """The caller's program, if this one states it in another basis."""
+    noise = 0.0
+    """The relative error that a change of basis has left in the rows."""
+
     def __init__(
         self, run: Run, cost: Cost, blocks: Sequence[OpenLinear | OpenSmooth], box: np.ndarray, x0: np.ndarray
     ) -> None:
         self.cost, self.box, self.n, self.m = cost, box, len(x0), 0
+        self.run, self.blocks = run, blocks
         smooth = [block for block in blocks if isinstance(block, OpenSmooth)]
         self.flat = not smooth
         """Whether all constraints are linear."""
@@ -60,7 +70,7 @@ class Program:
         groups = []
         for block in blocks:
             if isinstance(block, OpenLinear):
-                group = Group(LinearPart, block.name, self.m, block.A, block.lower, block.upper)
+                group = self._linear_group(block)
                 count = len(block.A)
             else:
                 group = Group(
@@ -70,7 +80,7 @@ class Program:
                     count = len(block.data[0] if block.data else values(block, x0, ()))
             groups += [group] if count else []
             self.m += count
-        self.shards = run.shard_groups(groups, work=1 + self.n // 8)
+        self.shards = self._shard(groups, work=1 + self.n // 8)
         sides, equations = self.shards.reduce(Part.census, into=(Sum(), Sum()), is_pass=False)
         self.walls = int(sides + np.isfinite(box[:, box[0] < box[1]]).sum())
         """How many inequalities there are, counting each finite side of a row or bound."""
@@ -81,6 +91,22 @@ class Program:
             )
         self.equations = self.shards.collect(Part.equations)[0] if equations else np.empty(0, dtype=np.intp)
         self.units = choose_units(self.shards, box, self.m) if self.linear else np.ones(self.n)
+
+    def _linear_group(self, block: OpenLinear) -> Group:
+        return Group(LinearPart, block.name, self.m, block.A, block.lower, block.upper)
+
+    def _shard(self, groups: Sequence[Group], work: int) -> Shards:
+        return self.run.shard_groups(groups, work)
+
+    def given_point(self, x: np.ndarray) -> np.ndarray:
+        """x in the caller's unknowns."""
+        return x
+
+    def given_direction(self, d: np.ndarray) -> np.ndarray:
+        return d
+
+    def given_bound_multipliers(self, of_added_rows: np.ndarray, of_bounds: np.ndarray) -> np.ndarray:
+        return of_bounds
 
     def sizes(self, x: np.ndarray) -> np.ndarray:
         """How large each unknown is taken to be."""
@@ -126,9 +152,9 @@ class Program:
 
     def audit(self, x: np.ndarray, y: np.ndarray | None = None) -> Audit:
         y = np.zeros(self.m) if y is None else y
-        fields = Max(), Max(), Sum(self.n), Sum(self.n), Sum(), Sum(), Sum()
+        fields = Max(), Max(), Max(), Sum(self.n), Sum(self.n), Sum(), Sum(), Sum(), Sum()
         audit = Audit(*self.shards.reduce(Part.audit, x, y, into=fields))
-        return audit if self.m else audit._replace(violation=0.0, relative_violation=0.0)
+        return audit if self.m else audit._replace(violation=0.0, relative_violation=0.0, distance=0.0)
 
     def probe(self, x: np.ndarray) -> list[float]:
         """A few values of the caller's functions, which tie a checkpoint to them."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any, Unpack
 
@@ -10,8 +11,9 @@ import numpy as np
 
 from parsolve.barrier.functions import Cost, LinearCost, SmoothCost
 from parsolve.barrier.hall import VERSIONS, Hall
-from parsolve.barrier.path import PathFollowing
+from parsolve.barrier.path import PathFollowing, inside
 from parsolve.barrier.program import Program
+from parsolve.barrier.verdicts import Candidate
 from parsolve.data.blocks import box, vector
 from parsolve.data.rows import Rows
 from parsolve.errors import InputError, one_of, positive
@@ -23,7 +25,7 @@ from parsolve.feasibility.opening import (
     open_constraints,
     unsharded_sides,
 )
-from parsolve.run import Method, Options, Result, Run, Status, collective
+from parsolve.run import Options, Result, Run, Status, collective
 
 TOL = 1e-8
 MOST_UNKNOWNS = 5000
@@ -39,7 +41,7 @@ class Minimum(Result):
     max_violation: float
     """The largest amount by which x breaks a constraint, in the caller's units. It meets the bounds."""
     gap: float = np.inf
-    """How far `fun` can be from the minimum, according to the multipliers; infinite without them."""
+    """How far `fun` can be from the minimum, according to the multipliers; infinite if they fail."""
     dual_residual: float = np.inf
     multipliers: np.ndarray | None = None
     """One per row, through all constraints in order: positive at an upper side, negative at a lower."""
@@ -69,7 +71,7 @@ def minimize(
     `hess`. `constraints` and `bounds` are those of `feasible_point`. `x0` need not be feasible. `tol` bounds
     the relative violation, dual residual and gap, 1e-8 by default. See docs/minimize.md.
     """
-    with Run(**options) as run:
+    with Run(**options) as run, ExitStack() as stack:
         team = run.team
         with team.together():
             one_of(method, "method", METHODS)
@@ -81,7 +83,7 @@ def minimize(
             n = _count_unknowns(blocks, None if callable(cost) else cost, x0, bounds)
             limits = np.array(box(bounds, n))
             given = vector(0 if x0 is None else x0, "x0", n)
-            start = _inside(given, limits, 1.0)
+            start = inside(given, limits, 1.0)
             c = vector(0 if callable(cost) else cost, "cost", n)
         objective: Cost
         if jac is None:
@@ -90,9 +92,9 @@ def minimize(
             objective = SmoothCost(team, team.mirrored(cost), team.mirrored(jac), team.mirrored(hess), limits)
             objective.check(start)
         program = Program(run, objective, blocks, limits, start)
-        start = _inside(given, limits, program.units)
-        solver: Method[Any] = (
-            PathFollowing(program, start, x0 is None, tol)
+        start = inside(given, limits, program.units)
+        solver: PathFollowing | Hall = (
+            PathFollowing(program, given, x0 is None, tol, stack)
             if method == "auto"
             else Hall(program, start, method, tol)
         )
@@ -105,11 +107,11 @@ def minimize(
             "bounds": limits,
             "sides": unsharded_sides(blocks),
         }
-        state = run.iterate(solver, settings, lambda: program.probe(start))
+        state: Candidate = run.iterate(solver, settings, lambda: program.probe(start))
 
         if state.best:
             return Minimum(**run.outcome(state), **state.best)
-        x = state.x
+        x = solver.program.given_point(state.x)
         return Minimum(
             **run.outcome(state),
             x=x,
@@ -145,12 +147,3 @@ def _count_unknowns(blocks: list[OpenLinear | OpenSmooth], c: Any, x0: Any, boun
             "that order. Use a sparse solver, or feasible_point with the cost as one more row"
         )
     return n
-
-
-def _inside(x: np.ndarray, limits: np.ndarray, units: np.ndarray | float) -> np.ndarray:
-    """x, moved off the bounds that it touches or breaks."""
-    lo, hi = limits
-    clipped = np.clip(x, lo, hi)
-    margin = np.minimum(1e-2 * np.maximum(units, np.abs(clipped)), (hi - lo) / 4)
-    clear = (x > lo + 1e-8 * margin) & (x < hi - 1e-8 * margin)
-    return np.where(clear, x, np.clip(x, lo + margin, hi - margin))

@@ -5,11 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from parsolve.data.blocks import dense
 from parsolve.data.rows import Rows
 from parsolve.evidence import Finding, column_values, in_blocks
 from parsolve.evidence.feasible import farkas, read_system
 
 _NOISE = 1e-12  # of a sum, as a share of its terms' sizes
+_LAST_DIGITS = 1e-14  # of a sum, as a share of its terms' sizes: what no choice of floats could remove
+_ROUNDING_SHARE = 2e-7  # of the terms of Σ yᵢ·rowᵢ, which the gap may be compared with
+_MOST_ROUNDING = 1e4  # the factor by which that may widen the tolerance
 _LEEWAY = 2  # the factor on tol that allows for another order of summation
 
 
@@ -66,14 +70,57 @@ def _duality(
         np.isfinite(slacks + weights).all(),
         f"the {np.count_nonzero(weights)} multipliers weigh finite sides and bounds",
     )
-    residual, terms = lp.c + z, np.abs(lp.c) + 1e-4 * (np.abs(lp.c).max() or 1e4) * (lp.c == 0)
+    residual, terms = lp.c + z, np.abs(lp.c)
     for rows, block in in_blocks(lp.A):
         residual += block.T @ y[rows]
         terms += abs(block).T @ np.abs(y[rows])
-    relative = (np.abs(residual) / terms).max()
+    floor = 1e-4 * (np.abs(lp.c).max() or 1e4) * (lp.c == 0)
+    relative = (np.abs(residual) / (terms + floor)).max()
     yield Finding(relative <= _LEEWAY * tol, f"c + Aᵀy + z is {relative:.3g} of its terms at most")
-    gap = np.abs(weights) @ np.abs(slacks) + np.abs(residual) @ np.abs(x)
-    yield Finding(gap <= _LEEWAY * tol * max(1, abs(lp.c @ x)), f"the duality gap is {gap:.3g}")
+    unit = max(1, abs(lp.c @ x))
+    allowed = _LEEWAY * tol * np.clip(_ROUNDING_SHARE * terms @ np.abs(x), unit, _MOST_ROUNDING * unit)
+    # The last digits of the residual are the rounding of this very sum.
+    real = np.sign(residual) * np.maximum(np.abs(residual) - _LAST_DIGITS * terms, 0)
+    gap = np.abs(weights) @ np.abs(slacks) + np.abs(real) @ np.abs(x)
+    yield Finding(gap <= allowed, f"the duality gap is {gap:.3g}")
+    if real.any() and np.isfinite(gap):
+        gain = _hidden_gain(lp, x, products, residual)
+        yield Finding(gain <= allowed, f"along nearly parallel columns, c + Aᵀy + z can hide {gain:.3g}")
+
+
+def _hidden_gain(lp: _Program, x: np.ndarray, products: np.ndarray, residual: np.ndarray) -> float:
+    """The most that residual·d can be, for steps d that take the rows about as far as their sides.
+
+    Where columns nearly cancel, such a step is far longer than x, and a residual that is small beside its
+    terms still hides a better point. With each row and bound divided by its room, and R their triangular
+    factor, the steps are those with ‖R·d‖² up to the number of rows.
+    """
+    n, unit = len(x), np.zeros(len(x))
+    room = np.minimum(np.abs(lp.upper - products), np.abs(products - lp.lower))
+    # A row at its side may still be left inward: by about as much as the others are, for its size.
+    for _, block in in_blocks(lp.A):
+        unit = np.maximum(unit, dense(abs(block).max(axis=0)).ravel())
+    unit = 1 / np.where(unit > 0, unit, 1)
+    sizes = _products(lp.A, unit)[1]
+    counted = (sizes > 0) & (room < np.inf)
+    if not counted.any():
+        return 0.0
+    typical = np.median(room[counted] / sizes[counted])
+    typical = max(typical, _NOISE * np.abs(x / unit).max()) or 1.0
+    weights = np.where(counted, 1 / np.where(counted, np.maximum(room, typical * sizes), 1), 0)
+    R = np.diag(1 / np.maximum(np.maximum(lp.hi - x, x - lp.lo) / unit, _NOISE * typical))
+    for rows, block in in_blocks(lp.A):
+        for start in range(0, block.shape[0], height := max(n, 2**20 // n)):
+            piece = slice(start, start + height)
+            R = np.linalg.qr(
+                np.vstack((R, dense(block[piece]) * unit * weights[rows][piece, None])), mode="r"
+            )
+    norms = np.linalg.norm(R, axis=0)
+    norms[norms == 0] = 1
+    _, singular, directions = np.linalg.svd(R / norms)
+    seen = singular > _LAST_DIGITS * singular[0]  # along the rest, the columns cancel exactly
+    steps = directions[seen] @ (residual * unit / norms) / singular[seen]
+    return float(np.sqrt(counted.sum()) * np.linalg.norm(steps))
 
 
 def _slacks(weights: np.ndarray, found: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:

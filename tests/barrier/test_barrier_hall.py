@@ -136,11 +136,11 @@ def test_the_later_versions_take_fewer_steps():
     assert steps == sorted(steps, reverse=True)
 
 
-def test_a_constraint_that_is_far_from_active_gives_no_wrong_verdict():
+def test_a_constraint_that_is_far_from_active_is_let_go():
     rows = ps.Linear(np.eye(2), upper=[1, 50])
     options = {"jac": lambda x: 2 * (x - 3), "method": "2b", "max_iter": 60}
     result = ps.minimize(lambda x: (x - 3) @ (x - 3), rows, [0, 0], **options)
-    assert result.status in ("stalled", "limit") or np.allclose(result.x, [1, 3])
+    assert result.status == "converged" and np.allclose(result.x, [1, 3])
 
 
 @pytest.mark.parametrize(

@@ -84,8 +84,7 @@ def test_a_thin_wedge_is_neither_unbounded_nor_infeasible(tilt):
     closing = ps.minimize([-1, 0], ps.Linear([[1, -1], [tilt - 1, 1]], upper=[0, 1]))
     opening = ps.minimize([1, 0], ps.Linear([[1, -1], [-tilt - 1, 1]], upper=[0, -1]))
     for result in (closing, opening):
-        if tilt > 1e-6 or result.status not in ("stalled", "limit"):
-            assert (result.status, abs(result.fun)) == ("converged", pytest.approx(1 / tilt, rel=1e-6))
+        assert (result.status, abs(result.fun)) == ("converged", pytest.approx(1 / tilt, rel=1e-6))
 
 
 def test_the_cube_of_klee_and_minty():

@@ -1,0 +1,205 @@
+"""A basis T of the unknowns, x = T·u, in which the columns are far from parallel and u is of order 1.
+
+Timestamps beside a column of ones differ from it in the ninth digit, and a Gram matrix squares that away. So
+a column that nearly lies in the span of the others is replaced by what is left of it outside that span. The
+Gram matrix of the new columns is formed from the rows again, which wins back up to eight digits a round, as
+in repeated Cholesky QR (Fukaya et al., 2020). The other columns stay, and so does their sparsity.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sp
+
+from parsolve.backends import Max, Sum
+from parsolve.barrier.functions import LinearCost
+from parsolve.barrier.parts import LinearPart, Part, SmoothPart
+from parsolve.barrier.program import Program
+from parsolve.barrier.units import even_units, row_extent, sample_stride
+
+_PARALLEL = 1e-8  # the squared sine, of a column's angle to the others, from which a basis is worth its cost
+_APART = 1e-3  # the squared sine that the columns of a new basis keep
+_NOISE = 4e-15  # a column that cancels to this share of its terms depends on the others exactly
+_ROUNDS = 6
+_FEW_UNKNOWNS = 50  # up to this many, it costs little if all bounds become rows
+_ORDINARY = 1e-2, 1e3  # lengths for which the unit 1 serves
+_STEPS = 1e-12, 1e-8, 1e-4, 1.0  # tried in turn, until a gradient changes
+_VISIBLE = 1e-11  # the relative change of a gradient that is taken for curvature
+
+
+def choose_basis(program: Program, x: np.ndarray, stalled: bool = False) -> np.ndarray | None:
+    """T for a solve from x, or None if the caller's own unknowns serve.
+
+    If a solve has `stalled` at x, rows count by their nearness to x: a far one may have hidden the trouble.
+    """
+    with np.errstate(all="ignore"):
+        units = program.units if program.linear else lengths(program, x)
+        if (T := _find_parallels(program, x, units, stalled)) is not None:
+            return T
+    if stalled:
+        return np.diag(units)
+    return None if program.linear or are_ordinary(units) else np.diag(units)
+
+
+def are_ordinary(units: np.ndarray) -> bool:
+    return bool(_ORDINARY[0] <= units.min() and units.max() <= _ORDINARY[1])
+
+
+@np.errstate(all="ignore")
+def lengths(program: Program, x: np.ndarray) -> np.ndarray:
+    """For each unknown of a nonlinear program, the least distance over which some part of it changes much."""
+    cost, shards, (lo, hi) = program.cost, program.shards, program.box
+    found = [hi - lo]
+    if not isinstance(cost, LinearCost):
+        bends = np.diag(cost.hessian(x)) if cost.has_hessian else _bends(cost.gradient, x, program.box)
+        found.append(_lengths_of(0.0, cost.gradient(x), bends))
+    if not program.flat:
+        fields = Sum(), Sum(program.n), Sum(program.n)
+        found.append(_lengths_of(*shards.reduce(_summed_rows, x, into=fields)))
+    if program.m:
+        even, used = even_units(shards, program.n, program.m)
+        extent = shards.reduce(row_extent, even, into=(Max(),))[0]
+        found.append(np.where(used, even * extent, np.inf))
+    least = np.where(np.array(found) > 0, found, np.inf).min(axis=0)
+    known = least < np.inf
+    # A length that rounding cannot resolve at x says only that x is a stationary point.
+    known &= least > 1e-12 * np.abs(x)
+    typical = np.median(least[known]) if known.any() else 1.0
+    return np.exp2(np.round(np.log2(np.where(known, least, typical).clip(1e-50, 1e50))))
+
+
+def _lengths_of(height: float, gradient: np.ndarray, bends: np.ndarray) -> np.ndarray:
+    """How far each unknown must go to change a function by `height` plus what its parabolas can fall."""
+    curved = bends > 0
+    change = height + (gradient[curved] ** 2 / bends[curved]).sum()
+    return np.where(curved, np.sqrt(change / bends), change / np.abs(gradient))
+
+
+def _summed_rows(part: Part, x: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+    """The size, gradient and second derivatives of a weighted sum of the curved rows."""
+    if not isinstance(part, SmoothPart):
+        return 0.0, np.zeros(len(x)), np.zeros(len(x))
+    weights = 1 / np.asarray(part.sides.scale)
+
+    def gradient(point: np.ndarray) -> np.ndarray:
+        return weights @ part.jacobian(point)
+
+    bends = np.diag(part.curvature(x, weights)) if part.block.hess else _bends(gradient, x, part.box)
+    return weights @ np.abs(part.values(x)), gradient(x), bends
+
+
+@np.errstate(all="ignore")
+def _bends(gradient: Callable[[np.ndarray], np.ndarray], x: np.ndarray, box: np.ndarray) -> np.ndarray:
+    """The diagonal of a Hessian, by differences over the shortest step that shows it."""
+    here, bends = gradient(x), np.zeros(len(x))
+    for j in range(len(x)):
+        for step in _STEPS:
+            moved = _moved(x, j, step * max(1, abs(x[j])), box)
+            if abs(change := gradient(moved)[j] - here[j]) > _VISIBLE * abs(here[j]):
+                bends[j] = change / (moved[j] - x[j])
+                break
+    return bends
+
+
+def _moved(x: np.ndarray, j: int, step: float, box: np.ndarray) -> np.ndarray:
+    """x with entry j moved by `step` toward its farther bound, but at most half of the way."""
+    moved, below, above = x.copy(), x[j] - box[0, j], box[1, j] - x[j]
+    moved[j] += min(step, above / 2) if above >= below else -min(step, below / 2)
+    return moved
+
+
+def _find_parallels(program: Program, x: np.ndarray, units: np.ndarray, stalled: bool) -> np.ndarray | None:
+    """A basis without nearly parallel columns, or None if the program has none."""
+    n, (lo, hi), own = program.n, program.box, np.diag(units)
+    loose = lo < hi
+    slopes = _sampled_gradients(program, x, units)
+
+    def gram_in(T: np.ndarray, stride: int = 1) -> np.ndarray:
+        arguments = sp.csr_array(T), x, units, stride, stalled
+        gram = program.shards.reduce(_gram, *arguments, into=(Sum(n, n),), is_pass=stride == 1)[0]
+        return gram + (slopes @ T).T @ (slopes @ T)
+
+    if (stride := sample_stride(program.m, n)) > 1 and not stalled:
+        sample = gram_in(own, stride)
+        if np.diag(sample).all() and not _has_parallels(sample, loose):
+            return None
+    if not np.isfinite(gram := gram_in(own)).all():
+        return None
+    # In a large program with few rows, slack columns span all others, and their bounds tell them apart.
+    # What can be parallel there are the columns that are free, or that meet most of the others.
+    suspects = loose & ((np.isinf(lo) & np.isinf(hi)) | ((gram != 0).mean(axis=0) > 0.5))
+    choices = [suspects]
+    if (stalled or program.m >= 2 * n or n <= _FEW_UNKNOWNS) and (suspects != loose).any():
+        choices.insert(0, loose)
+    found = (_separated(gram_in, gram, units, among) for among in choices if _has_parallels(gram, among))
+    return next((T for T in found if T is not None), None)
+
+
+def _separated(
+    gram_in: Callable[[np.ndarray], np.ndarray], gram: np.ndarray, units: np.ndarray, among: np.ndarray
+) -> np.ndarray | None:
+    """A basis that sets the columns `among` apart, or None if those that depend on others do so exactly."""
+    n, own, T, norms = len(units), np.diag(units), np.diag(units), np.sqrt(np.diag(gram))
+    pending, kept = among & (norms > 0), np.zeros(n, dtype=bool)
+    for _ in range(_ROUNDS):
+        # Columns that were kept stay so: a new one may be nothing but the error of its projection.
+        shares = _projections(gram, kept, pending)
+        left = gram[np.ix_(pending, pending)] - gram[np.ix_(pending, kept)] @ shares
+        promoted = np.flatnonzero(pending)[_apart(left, np.diag(gram)[pending], _APART)]
+        kept[promoted], pending[promoted] = True, False
+        if not pending.any():
+            break
+        T[:, pending] -= T[:, kept] @ _projections(gram, kept, pending)
+        gram = gram_in(T)
+        vanished = pending & (np.sqrt(np.diag(gram)) <= _NOISE * (norms / units) @ np.abs(T))
+        pending &= ~vanished
+    T[:, ~kept] = own[:, ~kept]
+    changed = (own != T).any(axis=0)
+    growth = norms[changed] / np.sqrt(np.diag(gram)[changed])
+    if growth.max(initial=0) ** 2 * _PARALLEL < 1:
+        return None
+    T[:, changed] *= growth
+    return T
+
+
+def _has_parallels(gram: np.ndarray, among: np.ndarray) -> bool:
+    among = among & (np.diag(gram) > 0)
+    return bool(len(_apart(gram[np.ix_(among, among)], np.diag(gram)[among], _PARALLEL)) < among.sum())
+
+
+def _apart(gram: np.ndarray, squares: np.ndarray, least: float) -> np.ndarray:
+    """Columns with over the share `least` of their `squares` outside the span of those before."""
+    scaled = gram / np.sqrt(squares) / np.sqrt(squares)[:, None]
+    if not np.diag(scaled).max(initial=0) > least:
+        return np.empty(0, dtype=np.intp)
+    _, order, rank, _ = la.lapack.dpstrf(scaled, tol=least)
+    return order[:rank] - 1
+
+
+def _projections(gram: np.ndarray, onto: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """The coefficients of the combinations of `onto` that are nearest to the `columns`."""
+    norms, others = np.sqrt(np.diag(gram)[onto])[:, None], np.sqrt(np.diag(gram)[columns])
+    shares = np.linalg.solve(gram[np.ix_(onto, onto)] / norms / norms.T, gram[np.ix_(onto, columns)] / norms)
+    return np.where(np.abs(shares) > _NOISE * others, shares / norms, 0)
+
+
+def _gram(
+    part: Part, T: sp.csr_array, x: np.ndarray, units: np.ndarray, stride: int, by_nearness: bool
+) -> tuple[np.ndarray]:
+    return (part.gram(T, x, units, stride if isinstance(part, LinearPart) else 1, by_nearness),)
+
+
+def _sampled_gradients(program: Program, x: np.ndarray, units: np.ndarray) -> np.ndarray:
+    """Unit gradients of the cost, and of the few curved rows' sum, around x. They stand in for rows."""
+    functions = [] if isinstance(program.cost, LinearCost) else [program.cost.gradient]
+    if not program.flat and program.m < 2 * program.n:  # more rows show the columns by themselves
+        functions.append(lambda point: program.audit(point, np.ones(program.m)).force)
+    if not functions:
+        return np.empty((0, program.n))
+    points = [x, *(_moved(x, j, units[j], program.box) for j in range(program.n))]
+    rows = np.array([function(point) for function in functions for point in points])
+    rows = rows / np.linalg.norm(rows * units, axis=1, keepdims=True)
+    return rows[np.isfinite(rows).all(axis=1)]
