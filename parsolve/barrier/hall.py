@@ -81,8 +81,10 @@ class Hall(Method[InPhase]):
         point = Point(self.walls, state.x)
         if not point.feasible:  # only by another layout's rounding
             raise FloatingPointError
+        program = self.program
+        unit = cost_unit(point.fun, point.slope, program.cost.hessian(point.x), program.sizes(point.x))
         if state.phase == 1:
-            state.r = point.entry_r(_LEAST_ENTRY_R)
+            state.r = point.entry_r(_LEAST_ENTRY_R * min(1, unit))
             if point.newton(state.r)[1] >= _CENTRED:
                 state.x = point.centred(state.r).x
                 return
@@ -90,8 +92,6 @@ class Hall(Method[InPhase]):
         if not _is_usable(point):
             raise FloatingPointError
         state.r = point.ideal_r
-        program = self.program
-        unit = cost_unit(point.fun, point.slope, program.cost.hessian(point.x), program.sizes(point.x))
         gap, estimates = len(self.walls) * state.r / unit, point.displaced(0.2)[1]
         # A negative multiplier marks a constraint that is not active, from which the steps would never part.
         if (estimates < 0).any() and self._polished(state, point, np.maximum(estimates, 0), estimates > 0):

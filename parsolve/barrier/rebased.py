@@ -18,7 +18,7 @@ from parsolve.backends import Group, Shards
 from parsolve.barrier.functions import Cost, LinearCost, differenced, square, squared_balls
 from parsolve.barrier.parts import LAST_DIGITS, LinearPart, quietly
 from parsolve.barrier.program import Program
-from parsolve.data.rows import Block
+from parsolve.data.rows import Block, as_rows
 from parsolve.feasibility.opening import OpenLinear, OpenSmooth, gradients, values
 
 _MOST_NOISE = 1e-5  # equations that differ by more are kept, whatever the rounding
@@ -70,9 +70,8 @@ class Rebased(Program):
             _composed(block, basis) if isinstance(block, OpenSmooth) else block for block in given.blocks
         ]
         if len(mixed := basis.bounds_as_rows):
-            team = given.run.team
-            sides = (team.rows(side, "bounds", ndim=1) for side in (given.box - origin)[:, mixed])
-            blocks.append(OpenLinear("bounds", team.rows(T[mixed], "bounds"), *sides))
+            sides = (as_rows(side, "bounds", ndim=1) for side in (given.box - origin)[:, mixed])
+            blocks.append(OpenLinear("bounds", as_rows(T[mixed], "bounds"), *sides))
         cost = LinearCost(cost.c @ T) if isinstance(cost, LinearCost) else _ComposedCost(cost, basis)
         super().__init__(given.run, cost, blocks, basis.box, self.start)
         if given.linear:  # a new column of the usual size is the sum of old ones this much larger

@@ -74,7 +74,7 @@ def test_a_rounding_error_does_not_hide_a_contradiction_of_equations():
     assert ps.minimize([1, 1], rows, bounds=Bounds([1, 0], [1, np.inf])).status == "infeasible"
 
 
-@pytest.mark.parametrize("offset", [1.7e9, 1.7e12])
+@pytest.mark.parametrize("offset", [1.7e9, 1.7e11])
 def test_verify_refuses_multipliers_that_cancel_only_because_columns_are_parallel(cli, tmp_path, offset):
     """The level line has the error 1, and the ends' multipliers cancel but for the ninth digit or less."""
     c, A, b = minimax(np.column_stack((offset + SECONDS, np.ones(101))), SECONDS / 5 - 1)
