@@ -129,8 +129,9 @@ def _find_parallels(program: Program, x: np.ndarray, units: np.ndarray, stalled:
     if not np.isfinite(gram := gram_in(own)).all():
         return None
     # In a large program with few rows, slack columns span all others, and their bounds tell them apart.
-    # What can be parallel there are the columns that are free, or that meet most of the others.
-    suspects = loose & ((np.isinf(lo) & np.isinf(hi)) | ((gram != 0).mean(axis=0) > 0.5))
+    # What can be parallel there are the columns that are free, or that have an entry in most rows.
+    entries = program.shards.reduce(_count_entries, x, into=(Sum(n),))[0]
+    suspects = loose & ((np.isinf(lo) & np.isinf(hi)) | (2 * entries >= program.m))
     choices = [suspects]
     if (stalled or program.m >= 2 * n or n <= _FEW_UNKNOWNS) and (suspects != loose).any():
         choices.insert(0, loose)
@@ -192,8 +193,13 @@ def _gram(
     return (part.gram(T, x, units, stride if isinstance(part, LinearPart) else 1, by_nearness),)
 
 
+def _count_entries(part: Part, x: np.ndarray) -> tuple[np.ndarray]:
+    return ((part.jacobian(x) != 0).sum(axis=0),)
+
+
 def _sampled_gradients(program: Program, x: np.ndarray, units: np.ndarray) -> np.ndarray:
     """Unit gradients of the cost, and of the few curved rows' sum, around x. They stand in for rows."""
+    functions: list[Callable[[np.ndarray], np.ndarray]]
     functions = [] if isinstance(program.cost, LinearCost) else [program.cost.gradient]
     if not program.flat and program.m < 2 * program.n:  # more rows show the columns by themselves
         functions.append(lambda point: program.audit(point, np.ones(program.m)).force)

@@ -70,8 +70,8 @@ class Rebased(Program):
             _composed(block, basis) if isinstance(block, OpenSmooth) else block for block in given.blocks
         ]
         if len(mixed := basis.bounds_as_rows):
-            sides = (as_rows(side, "bounds", ndim=1) for side in (given.box - origin)[:, mixed])
-            blocks.append(OpenLinear("bounds", as_rows(T[mixed], "bounds"), *sides))
+            lower, upper = (as_rows(side, "bounds", ndim=1) for side in (given.box - origin)[:, mixed])
+            blocks.append(OpenLinear("bounds", as_rows(T[mixed], "bounds"), lower, upper))
         cost = LinearCost(cost.c @ T) if isinstance(cost, LinearCost) else _ComposedCost(cost, basis)
         super().__init__(given.run, cost, blocks, basis.box, self.start)
         if given.linear:  # a new column of the usual size is the sum of old ones this much larger

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from parsolve.feasibility.opening import (
     open_constraints,
     unsharded_sides,
 )
-from parsolve.run import Options, Result, Run, Status, collective
+from parsolve.run import Method, Options, Result, Run, Status, collective
 
 TOL = 1e-8
 MOST_UNKNOWNS = 5000
@@ -107,7 +107,7 @@ def minimize(
             "bounds": limits,
             "sides": unsharded_sides(blocks),
         }
-        state: Candidate = run.iterate(solver, settings, lambda: program.probe(start))
+        state: Candidate = run.iterate(cast(Method[Any], solver), settings, lambda: program.probe(start))
 
         if state.best:
             return Minimum(**run.outcome(state), **state.best)

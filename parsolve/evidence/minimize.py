@@ -12,6 +12,7 @@ from parsolve.evidence.feasible import farkas, read_system
 
 _NOISE = 1e-12  # of a sum, as a share of its terms' sizes
 _LAST_DIGITS = 1e-14  # of a sum, as a share of its terms' sizes: what no choice of floats could remove
+_CANCELLED = 1e-13  # a residual below this share of its terms is exact for rows changed by as little
 _ROUNDING_SHARE = 2e-7  # of the terms of Σ yᵢ·rowᵢ, which the gap may be compared with
 _MOST_ROUNDING = 1e4  # the factor by which that may widen the tolerance
 _LEEWAY = 2  # the factor on tol that allows for another order of summation
@@ -83,7 +84,7 @@ def _duality(
     real = np.sign(residual) * np.maximum(np.abs(residual) - _LAST_DIGITS * terms, 0)
     gap = np.abs(weights) @ np.abs(slacks) + np.abs(real) @ np.abs(x)
     yield Finding(gap <= allowed, f"the duality gap is {gap:.3g}")
-    if real.any() and np.isfinite(gap):
+    if (np.abs(residual) > _CANCELLED * terms).any() and np.isfinite(gap):
         gain = _hidden_gain(lp, x, products, residual)
         yield Finding(gain <= allowed, f"along nearly parallel columns, c + Aᵀy + z can hide {gain:.3g}")
 
@@ -112,9 +113,8 @@ def _hidden_gain(lp: _Program, x: np.ndarray, products: np.ndarray, residual: np
     for rows, block in in_blocks(lp.A):
         for start in range(0, block.shape[0], height := max(n, 2**20 // n)):
             piece = slice(start, start + height)
-            R = np.linalg.qr(
-                np.vstack((R, dense(block[piece]) * unit * weights[rows][piece, None])), mode="r"
-            )
+            weighted = dense(block[piece]) * unit * weights[rows][piece, None]
+            R = np.asarray(np.linalg.qr(np.vstack((R, weighted)), mode="r"))
     norms = np.linalg.norm(R, axis=0)
     norms[norms == 0] = 1
     _, singular, directions = np.linalg.svd(R / norms)
