@@ -30,6 +30,7 @@ _BLIND_SHRINK = 0.3  # the factor where the path bends too much for any of them
 _LADDER = 0.7 ** np.arange(8)
 _KEEP = 0.1  # the share of every slack that a Newton step leaves
 _POLISH_GAP = 1e-4  # from this relative gap on, the active rows may be told from the rest
+_COARSE = 1e4  # a gap above this many times tol, of the cost's change over a unit step, is worth a new start
 _PATIENCE = 150  # steps after which a solve is taken to crawl in a poor basis
 _ROUNDING = (
     "Rounding errors stopped the progress. Loosen tol, rescale the unknowns, or check the derivatives."
@@ -121,11 +122,19 @@ class PathFollowing(Method[OnPath]):
                 state.stall(_ROUNDING if self.program.linear else _NOT_FINITE)
             state.steps += 1
             crawling = state.status is None and state.steps == _PATIENCE
-            if not (crawling or state.status == Status.STALLED) or state.accept(self.program, self.tol):
-                return state
-            if state.restart is None and state.ray is None and (crawling or state.message == _ROUNDING):
+            if crawling or state.status == Status.STALLED:
+                state.accept(self.program, self.tol)
+            stuck = (crawling and state.status is None) or state.message == _ROUNDING
+            if state.restart is None and state.ray is None and (stuck or self._is_coarse(state)):
                 return self._restarted(state)
             return state
+
+    def _is_coarse(self, state: OnPath) -> bool:
+        """Whether a linear program has converged only thanks to an offset, which a new start would shed."""
+        if not (state.status == Status.CONVERGED and state.best and self.given.linear):
+            return False
+        change = np.abs(self.given.cost.gradient(state.x)) @ self.given.units
+        return bool(state.best["gap"] > _COARSE * self.tol * change > 0)
 
     def _restarted(self, state: OnPath) -> OnPath:
         """A new start from the point that was reached, in a basis that suits it."""
