@@ -26,7 +26,7 @@ RANKS = 2 ** np.arange(11)
 
 def constants() -> dict[str, Any]:
     """From `ct`: its passes, the rest of its iterations, and the merge of two ranks' buffers."""
-    from parsolve.feasibility.system import System
+    from parsolve.feasibility.problem import System
 
     system, spent, pull = load("ct"), [], System.pull
 

@@ -13,14 +13,14 @@ if not os.environ.keys().isdisjoint(("PMI_RANK", "PMIX_RANK", "OMPI_COMM_WORLD_R
 # Each name is imported on first use, so that `import parsolve` loads neither NumPy nor Numba.
 _HOMES = {
     "BackendError": "errors",
-    "Ball": "feasibility",
-    "Convex": "feasibility",
+    "Ball": "constraints",
+    "Convex": "constraints",
     "Hull": "hull",
     "InputError": "errors",
-    "Linear": "feasibility",
+    "Linear": "constraints",
     "NearestHullClassifier": "hull.classifier",
-    "Projection": "feasibility",
-    "Quadratic": "feasibility",
+    "Projection": "constraints",
+    "Quadratic": "constraints",
     "Status": "run",
     "TotalVariation": "feasibility",
     "feasible_point": "feasibility",
@@ -28,7 +28,7 @@ _HOMES = {
     "least_squares": "lsq",
     "local_rows": "data",
     "minimize": "barrier",
-    "read_lp": "feasibility",
+    "read_lp": "constraints",
 }
 __all__ = list(_HOMES)
 
@@ -46,17 +46,17 @@ def __dir__() -> list[str]:
 
 if TYPE_CHECKING:
     from parsolve.barrier import minimize as minimize
+    from parsolve.constraints import Ball as Ball
+    from parsolve.constraints import Convex as Convex
+    from parsolve.constraints import Linear as Linear
+    from parsolve.constraints import Projection as Projection
+    from parsolve.constraints import Quadratic as Quadratic
+    from parsolve.constraints import read_lp as read_lp
     from parsolve.data import local_rows as local_rows
     from parsolve.errors import BackendError as BackendError
     from parsolve.errors import InputError as InputError
-    from parsolve.feasibility import Ball as Ball
-    from parsolve.feasibility import Convex as Convex
-    from parsolve.feasibility import Linear as Linear
-    from parsolve.feasibility import Projection as Projection
-    from parsolve.feasibility import Quadratic as Quadratic
     from parsolve.feasibility import TotalVariation as TotalVariation
     from parsolve.feasibility import feasible_point as feasible_point
-    from parsolve.feasibility import read_lp as read_lp
     from parsolve.hull import Hull as Hull
     from parsolve.hull.classifier import NearestHullClassifier as NearestHullClassifier
     from parsolve.lsq import least_squares as least_squares

@@ -22,7 +22,7 @@ from parsolve.backends.dask_cluster import configured_scheduler, connect_client,
 from parsolve.backends.dask_host import Address, Delivered, Host, WorkerLost, deliver, in_order, send
 from parsolve.backends.shard import Arrays, Call, Group, Recipe, Stub
 from parsolve.backends.team import Shards, Team
-from parsolve.data.rows import DaskRows, Rows
+from parsolve.data import DaskRows, Rows
 from parsolve.errors import BackendError, InputError
 
 T = TypeVar("T")

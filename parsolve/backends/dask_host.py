@@ -18,7 +18,7 @@ from distributed.protocol import to_serialize
 from parsolve.backends.arithmetic import crc
 from parsolve.backends.shard import Call, Group, Part, Recipe
 from parsolve.backends.threads import blas_threads
-from parsolve.data.rows import Rows
+from parsolve.data import Rows
 from parsolve.errors import BackendError
 
 FAN_OUT = 8

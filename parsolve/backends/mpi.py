@@ -18,9 +18,7 @@ from parsolve.backends.mpi_messages import MPI, allgather_arrays, allreduce, pkl
 from parsolve.backends.shard import Arrays, Call, Group, Part, Stub
 from parsolve.backends.team import Plan, Shards, Team
 from parsolve.backends.threads import allowed_cores, blas_threads
-from parsolve.data.blocks import dense, standard
-from parsolve.data.containers import RowNames
-from parsolve.data.rows import ArrayRows, Block, LocalPart, Rows, as_rows, is_file
+from parsolve.data import ArrayRows, Block, LocalPart, RowNames, Rows, as_rows, dense, is_file, standard
 from parsolve.errors import BackendError, InputError
 
 T = TypeVar("T")

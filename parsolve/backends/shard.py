@@ -9,8 +9,7 @@ from typing import Any, Literal
 import numpy as np
 
 from parsolve.backends.fields import Layout
-from parsolve.data.blocks import checksum, dense, standard
-from parsolve.data.rows import Block, Rows
+from parsolve.data import Block, Rows, checksum, dense, standard
 
 Arrays = tuple[np.ndarray, ...]
 

@@ -15,10 +15,21 @@ import scipy.sparse as sp
 from parsolve.backends.fields import Field, Layout
 from parsolve.backends.shard import Arrays, Call, Group, Recipe, checksums, held_rows
 from parsolve.backends.threads import blas_threads
-from parsolve.data.blocks import standard, vector
-from parsolve.data.containers import RowNames, joined
-from parsolve.data.names import Named, are_equal, row_orders
-from parsolve.data.rows import ArrayRows, Block, LocalPart, Rows, as_rows, is_file
+from parsolve.data import (
+    ArrayRows,
+    Block,
+    LocalPart,
+    Named,
+    RowNames,
+    Rows,
+    are_equal,
+    as_rows,
+    is_file,
+    joined,
+    row_orders,
+    standard,
+    vector,
+)
 from parsolve.errors import InputError
 
 T = TypeVar("T")

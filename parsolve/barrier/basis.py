@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from parsolve.backends import Max, Sum
 from parsolve.barrier.functions import LinearCost
 from parsolve.barrier.parts import LinearPart, Part, SmoothPart
-from parsolve.barrier.program import Program
+from parsolve.barrier.problem import Program
 from parsolve.barrier.units import even_units, row_extent, sample_stride
 
 _PARALLEL = 1e-8  # the squared sine, of a column's angle to the others, from which a basis is worth its cost

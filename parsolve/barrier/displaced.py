@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from parsolve.barrier.program import Program
+from parsolve.barrier.problem import Program
 from parsolve.barrier.saddle import Saddle
 
 _GOLDEN = (np.sqrt(5) - 1) / 2

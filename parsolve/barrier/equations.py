@@ -8,7 +8,7 @@ import numpy as np
 import scipy.linalg as la
 
 from parsolve.barrier.parts import ROUNDING
-from parsolve.barrier.program import Program
+from parsolve.barrier.problem import Program
 
 _DEPENDENT = 1e-11  # the relative pivot below which an equation repeats the others
 _SUSPECTS = 3  # left-out equations that are tried for a contradiction

@@ -9,10 +9,9 @@ from typing import Any, Protocol
 import numpy as np
 
 from parsolve.backends import Team
-from parsolve.data.blocks import dense, returned
-from parsolve.data.rows import Block
+from parsolve.constraints import CheckedSmooth
+from parsolve.data import Block, dense, returned
 from parsolve.errors import InputError
-from parsolve.feasibility.opening import OpenSmooth
 
 
 class Cost(Protocol):
@@ -126,7 +125,7 @@ def differenced(
     return (hessian + hessian.T) / 2
 
 
-def squared_balls(block: OpenSmooth) -> OpenSmooth:
+def squared_balls(block: CheckedSmooth) -> CheckedSmooth:
     """Balls as (‖x − center‖² − radius²)/(2·radius) ≤ 0; any other block as it is.
 
     The distance has a kink at the centre, which is where a barrier leads. This form is smooth, and has the

@@ -21,7 +21,7 @@ from parsolve.barrier.basis import lengths
 from parsolve.barrier.displaced import Point, Walls
 from parsolve.barrier.path import QUADRATIC
 from parsolve.barrier.polish import polish
-from parsolve.barrier.program import Program
+from parsolve.barrier.problem import Program
 from parsolve.barrier.verdicts import Candidate, cost_unit
 from parsolve.errors import InputError
 from parsolve.run import Method, Status

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parsolve.barrier.equations import Equations
-from parsolve.barrier.program import Program
+from parsolve.barrier.problem import Program
 from parsolve.barrier.saddle import Saddle
 from parsolve.barrier.sides import Sides, excess
 from parsolve.barrier.verdicts import Candidate, cost_unit

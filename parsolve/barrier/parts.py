@@ -11,10 +11,9 @@ import scipy.sparse as sp
 
 from parsolve.barrier.functions import differenced, square, squared_balls
 from parsolve.barrier.sides import Sides, excess
-from parsolve.data.blocks import dense, require_finite
-from parsolve.data.rows import Block
+from parsolve.constraints import CheckedSmooth, checked_sides
+from parsolve.data import Block, dense, require_finite
 from parsolve.errors import InputError
-from parsolve.feasibility.opening import OpenSmooth, checked_sides, gradients, values
 
 ROUNDING = 1e-13
 """A sum counts as zero if it is below this share of the sum of its terms' sizes."""
@@ -268,11 +267,11 @@ class LinearPart(Part):
 class SmoothPart(Part):
     @quietly
     def __init__(
-        self, start: int, block: OpenSmooth, offset: int, x0: np.ndarray, box: np.ndarray, *data: Block
+        self, start: int, block: CheckedSmooth, offset: int, x0: np.ndarray, box: np.ndarray, *data: Block
     ) -> None:
         self.given, self.data, self.box = block, data, box
         self.block = squared_balls(block)
-        found = values(block, x0, data)
+        found = block.values(x0, data)
         self.count = len(found)
         super().__init__(offset + start, self.count)
         norms = _norms(self.jacobian(x0), np.ones(len(x0)))
@@ -285,12 +284,12 @@ class SmoothPart(Part):
         self.sides = Sides(np.full(self.count, -np.inf), np.zeros(self.count), np.where(scale > 0, scale, 1))
 
     def values(self, x: np.ndarray) -> np.ndarray:
-        if len(found := values(self.block, x, self.data)) != self.count:
+        if len(found := self.block.values(x, self.data)) != self.count:
             raise InputError(f"{self.block.name} returned {self.count} values at first, and now {len(found)}")
         return found
 
     def jacobian(self, x: np.ndarray) -> Block:
-        return gradients(self.block, x, self.data, self.count)
+        return self.block.gradients(x, self.data, self.count)
 
     def curvature(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
         if self.block.hess is None:
@@ -313,4 +312,4 @@ class SmoothPart(Part):
         return np.where(norms > 0, np.minimum(norms, self.sides.scale), self.sides.scale)
 
     def _stated(self, x: np.ndarray, found: np.ndarray) -> np.ndarray:
-        return found if self.block is self.given else values(self.given, x, self.data)
+        return found if self.block is self.given else self.given.values(x, self.data)

@@ -17,7 +17,7 @@ from parsolve.barrier.basis import are_ordinary, choose_basis, lengths
 from parsolve.barrier.equations import Equations
 from parsolve.barrier.newton import Newton, OnPath
 from parsolve.barrier.polish import polish, sharpen
-from parsolve.barrier.program import Program
+from parsolve.barrier.problem import Program
 from parsolve.barrier.rebased import Rebased
 from parsolve.barrier.verdicts import find_ray, proves_infeasible
 from parsolve.run import Method, Status

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg as la
 
 from parsolve.barrier.parts import ROUNDING
-from parsolve.barrier.program import Program
+from parsolve.barrier.problem import Program
 from parsolve.barrier.saddle import Saddle
 
 

@@ -17,9 +17,9 @@ import scipy.sparse as sp
 from parsolve.backends import Group, Shards
 from parsolve.barrier.functions import Cost, LinearCost, differenced, square, squared_balls
 from parsolve.barrier.parts import LAST_DIGITS, LinearPart, quietly
-from parsolve.barrier.program import Program
-from parsolve.data.rows import Block, as_rows
-from parsolve.feasibility.opening import OpenLinear, OpenSmooth, gradients, values
+from parsolve.barrier.problem import Program
+from parsolve.constraints import CheckedLinear, CheckedSmooth
+from parsolve.data import Block, as_rows
 
 _MOST_NOISE = 1e-5  # equations that differ by more are kept, whatever the rounding
 _MIXED_STEP = 1e-3  # of differences in a basis that mixes unknowns, where x keeps only some digits of u
@@ -67,11 +67,11 @@ class Rebased(Program):
         basis, cost = self.basis, given.cost
         self.start = basis.coordinates(x0)
         blocks = [
-            _composed(block, basis) if isinstance(block, OpenSmooth) else block for block in given.blocks
+            _composed(block, basis) if isinstance(block, CheckedSmooth) else block for block in given.blocks
         ]
         if len(mixed := basis.bounds_as_rows):
             lower, upper = (as_rows(side, "bounds", ndim=1) for side in (given.box - origin)[:, mixed])
-            blocks.append(OpenLinear("bounds", as_rows(T[mixed], "bounds"), lower, upper))
+            blocks.append(CheckedLinear("bounds", as_rows(T[mixed], "bounds"), lower, upper))
         cost = LinearCost(cost.c @ T) if isinstance(cost, LinearCost) else _ComposedCost(cost, basis)
         super().__init__(given.run, cost, blocks, basis.box, self.start)
         if given.linear:  # a new column of the usual size is the sum of old ones this much larger
@@ -79,7 +79,7 @@ class Rebased(Program):
                 _MOST_NOISE, LAST_DIGITS * (np.abs(T * self.units).sum(axis=1) / given.units).max()
             )
 
-    def _linear_group(self, block: OpenLinear) -> Group:
+    def _linear_group(self, block: CheckedLinear) -> Group:
         rows = block.name, self.m, block.A, block.lower, block.upper
         if any(block is own for own in self.given.blocks):
             return Group(_rebased_part, self.basis, *rows)
@@ -134,15 +134,15 @@ class _ComposedCost:
 
 @dataclass(frozen=True)
 class _ComposedRows:
-    block: OpenSmooth
+    block: CheckedSmooth
     basis: Basis
 
     def values(self, u: np.ndarray, *data: Block) -> np.ndarray:
-        return values(self.block, self.basis.point(u), data)
+        return self.block.values(self.basis.point(u), data)
 
     def jacobian(self, u: np.ndarray, *data: Block) -> Block:
         count = data[0].shape[0] if data else len(self.values(u))
-        return gradients(self.block, self.basis.point(u), data, count) @ self.basis.T
+        return self.block.gradients(self.basis.point(u), data, count) @ self.basis.T
 
     def hessian(self, u: np.ndarray, weights: np.ndarray, *data: Block) -> np.ndarray:
         hess, name = self.block.hess, f"the hess of {self.block.name}"
@@ -150,6 +150,6 @@ class _ComposedRows:
         return self.basis.hessian(u, lambda point: weights @ self.jacobian(point, *data), given)
 
 
-def _composed(block: OpenSmooth, basis: Basis) -> OpenSmooth:
+def _composed(block: CheckedSmooth, basis: Basis) -> CheckedSmooth:
     rows = _ComposedRows(replace(squared_balls(block), data=()), basis)
     return replace(block, g=rows.values, jac=rows.jacobian, hess=rows.hessian, exact=False)

@@ -12,19 +12,11 @@ import numpy as np
 from parsolve.barrier.functions import Cost, LinearCost, SmoothCost
 from parsolve.barrier.hall import VERSIONS, Hall
 from parsolve.barrier.path import PathFollowing, inside
-from parsolve.barrier.program import Program
+from parsolve.barrier.problem import Program
 from parsolve.barrier.verdicts import Candidate
-from parsolve.data.blocks import box, vector
-from parsolve.data.rows import Rows
+from parsolve.constraints import Checked, CheckedLinear, CheckedSmooth, check_constraints
+from parsolve.data import Rows
 from parsolve.errors import InputError, one_of, positive
-from parsolve.feasibility.opening import (
-    OpenLinear,
-    OpenSmooth,
-    by_name,
-    count_unknowns,
-    open_constraints,
-    unsharded_sides,
-)
 from parsolve.run import Method, Options, Result, Run, Status, collective
 
 TOL = 1e-8
@@ -77,14 +69,14 @@ def minimize(
             one_of(method, "method", METHODS)
             tol = TOL if tol is None else positive(tol, "tol")
             _check_functions(cost, jac, hess)
-        blocks = open_constraints(team, [] if constraints is None else constraints)
-        with team.together():
-            bounds, cost, x0 = by_name(blocks, bounds, cost=cost, x0=x0)
-            n = _count_unknowns(blocks, None if callable(cost) else cost, x0, bounds)
-            limits = np.array(box(bounds, n))
-            given = vector(0 if x0 is None else x0, "x0", n)
-            start = inside(given, limits, 1.0)
-            c = vector(0 if callable(cost) else cost, "cost", n)
+        given_cost = None if callable(cost) else cost
+        checked = check_constraints(
+            team, [] if constraints is None else constraints, bounds, cost=given_cost, x0=x0
+        )
+        blocks, limits = checked.blocks, np.array([checked.lo, checked.hi])
+        c, given = checked.vectors["cost"], checked.vectors["x0"]
+        _require_suitable(blocks, len(c))
+        start = inside(given, limits, 1.0)
         objective: Cost
         if jac is None:
             objective = LinearCost(c)
@@ -105,7 +97,7 @@ def minimize(
             "cost": c,
             "x0": given,
             "bounds": limits,
-            "sides": unsharded_sides(blocks),
+            "sides": checked.unsharded_sides(),
         }
         state: Candidate = run.iterate(cast(Method[Any], solver), settings, lambda: program.probe(start))
 
@@ -133,17 +125,16 @@ def _check_functions(cost: Any, jac: Any, hess: Any) -> None:
         raise InputError(f"hess must be a function or None, not {hess!r}")
 
 
-def _count_unknowns(blocks: list[OpenLinear | OpenSmooth], c: Any, x0: Any, bounds: Any) -> int:
+def _require_suitable(blocks: list[Checked], n: int) -> None:
     for block in blocks:
-        if isinstance(block, OpenLinear) and not isinstance(block.A, Rows):
+        if isinstance(block, CheckedLinear) and not isinstance(block.A, Rows):
             raise InputError(f"minimize needs the entries of {block.name}; give a matrix, not an operator")
-        if isinstance(block, OpenSmooth) and block.exact and not block.data:
+        if isinstance(block, CheckedSmooth) and block.exact and not block.data:
             raise InputError(
                 f"minimize needs smooth constraints, which {block.name} does not give; use Convex"
             )
-    if (n := count_unknowns(blocks, bounds, cost=c, x0=x0)) > MOST_UNKNOWNS:
+    if n > MOST_UNKNOWNS:
         raise InputError(
             f"minimize takes at most {MOST_UNKNOWNS} unknowns, not {n}: every step factors a dense matrix of "
             "that order. Use a sparse solver, or feasible_point with the cost as one more row"
         )
-    return n

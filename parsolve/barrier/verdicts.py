@@ -10,7 +10,7 @@ import scipy.linalg as la
 
 from parsolve.barrier.functions import LinearCost
 from parsolve.barrier.parts import LAST_DIGITS, ROUNDING
-from parsolve.barrier.program import Audit, Program
+from parsolve.barrier.problem import Audit, Program
 from parsolve.run import State, Status
 
 _FAR = 1e4

@@ -32,8 +32,8 @@ def classify(job: Job, train: str, test: str, **choices: str | None) -> None:
     import numpy as np
 
     from parsolve.hull import classes
-    from parsolve.hull.api import tolerance
     from parsolve.hull.queries import read_queries
+    from parsolve.hull.solve import tolerance
 
     files = table_files(train, test, **choices)
     team = job.begin(train=files[0], test=files[1], method=job.method or "exact", tol=tolerance(job.tol))

@@ -59,8 +59,8 @@ def hull(
 
     Methods: auto (the default), triangle, greedy, away, spg, spherical, spherical-h.
     """
-    from parsolve.hull.api import Hull, tolerance
     from parsolve.hull.queries import read_queries
+    from parsolve.hull.solve import Hull, tolerance
 
     files, tol = table_files(points, queries, **choices), tolerance(job.tol, job.method or "auto")
     team = job.begin(points=files[0], queries=files[1], tol=tol)

@@ -18,9 +18,7 @@ import numpy as np
 
 from parsolve.backends import Team, open_team
 from parsolve.backends.launcher import under_mpi_launcher
-from parsolve.data import File
-from parsolve.data.files import split_path
-from parsolve.data.writing import replacing, require_writable
+from parsolve.data import File, replacing, require_writable, split_path
 from parsolve.errors import InputError
 from parsolve.run import Outcome
 from parsolve.run.result_files import ResultFile, jsonable, public_fields, write_result, write_table

@@ -41,9 +41,7 @@ def lsq(
     Methods: auto (the default), lm, mdiis, diis. --tol is the largest cosine between the residuals and a
     column of A that counts as zero, 1e-8 by default.
     """
-    from parsolve.data import File
-    from parsolve.data.files import without_sides
-    from parsolve.data.names import bounds_in_column_order, require_same_order, with_id_column
+    from parsolve.data import File, bounds_in_column_order, require_same_order, with_id_column, without_sides
     from parsolve.lsq.solve import TOL, least_squares
 
     file = File(matrix, tuple(columns.split(",")) if columns else None, id=id_column)

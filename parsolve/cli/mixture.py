@@ -46,11 +46,10 @@ def mixture(
     Methods: auto (default), apcc, thesis. --scale and --counts may also name a file with one number for
     each row. A .csv for --out gets each row's posterior mean.
     """
-    from parsolve.data import File
-    from parsolve.data.names import with_id_column
+    from parsolve.data import File, with_id_column
     from parsolve.mixture import fit_mixture
-    from parsolve.mixture.fit import TOL
     from parsolve.mixture.plot import draw
+    from parsolve.mixture.solve import TOL
 
     values = File(data, None if column is None else (column,), id=id_column)
     problem: dict[str, Any] = {

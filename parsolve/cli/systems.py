@@ -12,8 +12,7 @@ from parsolve.errors import InputError
 
 if TYPE_CHECKING:
     from parsolve.backends import Team
-    from parsolve.feasibility import Linear
-    from parsolve.feasibility.lp import LinearProgram
+    from parsolve.constraints import Linear, LinearProgram
 
 _ROWS_SHOWN = 8
 _PARAMETERS = (
@@ -52,9 +51,7 @@ class GivenSystem(NamedTuple):
 
     def inputs(self) -> dict[str, Any]:
         """For `Job.begin`, and so for `parsolve verify`."""
-        from parsolve.data import File
-        from parsolve.data.files import without_sides
-        from parsolve.data.names import with_id_column
+        from parsolve.data import File, with_id_column, without_sides
 
         file = File(self.matrix, tuple(self.columns.split(",")) if self.columns else None, id=self.id_column)
         sides = (self.lower, self.upper) if self.equal is None else (self.equal, self.equal)
@@ -63,8 +60,8 @@ class GivenSystem(NamedTuple):
         return {"matrix": without_sides(file, lower, upper), "lower": lower, "upper": upper, "bounds": bounds}
 
     def open(self, team: Team) -> OpenSystem:
-        from parsolve.data.models import is_model
-        from parsolve.feasibility import Linear, read_lp
+        from parsolve.constraints import Linear, read_lp
+        from parsolve.data import is_model
 
         if self.equal is not None and (self.lower, self.upper) != (None, None):
             raise InputError("give either --equal, or --lower and --upper")

@@ -113,7 +113,7 @@ def drive(
 
 def _open_cluster(folder: Path, interface: str | None, tls: bool) -> Any:
     from parsolve.backends import dask_site
-    from parsolve.data.writing import replacing
+    from parsolve.data import replacing
 
     if tls:
         dask_site.make_keys(folder)

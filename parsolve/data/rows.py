@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from math import prod
 from operator import methodcaller
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias, runtime_checkable
 
 import numpy as np
 import scipy.sparse as sp
@@ -26,10 +26,23 @@ from parsolve.data.containers import (
 from parsolve.data.structure import as_csr, require_sound
 from parsolve.errors import InputError
 
-Block: TypeAlias = Any
-"""Some consecutive rows: a NumPy array or a SciPy CSR array."""
+Block: TypeAlias = np.ndarray | sp.csr_array
+"""Some consecutive rows. `isinstance(block, np.ndarray)` tells the two apart, for the type checker too."""
+RowsLike: TypeAlias = object
+"""Rows as a user gives them: an array, sparse matrix or data frame of any library, `local_rows` or a path."""
 PIECE = 2**20
 """How many numbers a reader holds at once besides its result."""
+
+
+@runtime_checkable
+class LinearOperator(Protocol):
+    """A matrix that is known by its products, such as SciPy's, ASTRA's or PyLops's."""
+
+    shape: tuple[int, int]
+
+    def matvec(self, x: np.ndarray) -> np.ndarray: ...
+
+    def rmatvec(self, y: np.ndarray) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parsolve.data.blocks import canonical
-from parsolve.data.names import Named, in_column_order, in_row_order, with_id_column
-from parsolve.data.rows import Block, File, Rows, as_rows
+from parsolve.data import (
+    Block,
+    File,
+    Named,
+    Rows,
+    as_rows,
+    canonical,
+    in_column_order,
+    in_row_order,
+    with_id_column,
+)
 
 _ENTRIES_AT_ONCE = 2**22
 

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from parsolve.data.blocks import dense
-from parsolve.data.rows import Rows, as_rows
+from parsolve.data import Rows, as_rows, dense
 from parsolve.evidence import Finding, in_blocks
 from parsolve.evidence.hull import (
     EPS,

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from parsolve.data.models import Model, is_model, read_model
-from parsolve.data.rows import ArrayRows, Rows, as_rows
+from parsolve.data import ArrayRows, Model, Rows, as_rows, is_model, read_model
 from parsolve.evidence import Finding, column_values, in_blocks, row_values
 
 System = tuple[Rows, np.ndarray, np.ndarray, np.ndarray, np.ndarray]

@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from parsolve.data.blocks import dense
-from parsolve.data.columns import match_columns
-from parsolve.data.rows import ArrayRows, Block, File, Rows, as_rows
+from parsolve.data import ArrayRows, Block, File, Rows, as_rows, dense, match_columns
 from parsolve.evidence import Finding, in_blocks
 
 EPS = float(np.finfo(np.float64).eps)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from parsolve.data.rows import Rows, as_rows
+from parsolve.data import Rows, as_rows
 from parsolve.evidence import Finding, column_values, in_blocks, row_values
 
 _EPS = np.finfo(np.float64).eps

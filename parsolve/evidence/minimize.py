@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from parsolve.data.blocks import dense
-from parsolve.data.rows import Rows
+from parsolve.data import Rows, dense
 from parsolve.evidence import Finding, column_values, in_blocks
 from parsolve.evidence.feasible import farkas, read_system
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial import Chebyshev
 from scipy.special import gammaln, xlogy
 
-from parsolve.data.rows import as_rows
+from parsolve.data import as_rows
 from parsolve.evidence import Finding, row_values, values
 
 Exponent = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]

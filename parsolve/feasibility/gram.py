@@ -11,11 +11,10 @@ import scipy.sparse as sp
 
 from parsolve.backends import Shards, Sum
 from parsolve.backends.fields import Triangle
-from parsolve.data.blocks import dense
-from parsolve.data.rows import Block
-from parsolve.feasibility.matrices import Matrix
+from parsolve.data import Block, dense
 from parsolve.feasibility.parts import MatrixPart, Part
 from parsolve.jit import kernel
+from parsolve.linalg.products import Matrix, weighted
 
 Solver = Callable[[np.ndarray], np.ndarray]
 
@@ -29,7 +28,8 @@ class Terms(NamedTuple):
 
     @np.errstate(all="ignore")
     def gram(self, sparse: bool) -> Block:
-        gram = self.matrix.gram(self.weights, sparse)
+        root = weighted(self.matrix.block, self.weights) if sparse else None
+        gram = self.matrix.gram(self.weights) if root is None else sp.csr_array(root.T @ root)
         if self.curvature is None:
             return gram
         return gram + (sp.csr_array(self.curvature) if sparse else dense(self.curvature))
@@ -41,9 +41,7 @@ class Terms(NamedTuple):
         if self.curvature is not None:
             sizes, axes = np.linalg.eigh(dense(self.curvature))
             R = (axes * np.sqrt(np.maximum(sizes, 0))).T
-        for rows, chunk in self.matrix.chunks():
-            R = np.linalg.qr(np.vstack((R, dense(chunk) * np.sqrt(self.weights[rows])[:, None])), mode="r")
-        return R
+        return self.matrix.triangle(self.weights, R)
 
 
 TermsOf = Callable[[Part], Terms]

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from parsolve.feasibility.newton import Newton
+from parsolve.feasibility.problem import System
 from parsolve.feasibility.projections import PUBLISHED, Ppsa
 from parsolve.feasibility.proof import prove_at, prove_by_row
 from parsolve.feasibility.quasi_newton import QuasiNewton
-from parsolve.feasibility.stages import Search, Stage
+from parsolve.feasibility.state import Search, Stage
 from parsolve.feasibility.superiorization import Superiorization
-from parsolve.feasibility.system import System
 from parsolve.run import Method, Status
 
 METHODS = ("auto", *PUBLISHED)

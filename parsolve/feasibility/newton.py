@@ -16,11 +16,11 @@ from typing import Any
 import numpy as np
 
 from parsolve.backends import Max, Sum
-from parsolve.data.rows import Block
+from parsolve.data import Block
 from parsolve.feasibility.gram import Terms
 from parsolve.feasibility.parts import FunctionPart, Part
 from parsolve.feasibility.proof import prove
-from parsolve.feasibility.stages import Search, Stage
+from parsolve.feasibility.state import Search, Stage
 
 _MOST_STEPS = 200
 _MOST_DIFFERENCED = 300  # unknowns, for a Hessian by finite differences

@@ -11,12 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from parsolve.data.blocks import require_finite
-from parsolve.data.rows import Block
+from parsolve.constraints import CheckedSmooth, checked_sides
+from parsolve.data import Block, require_finite
 from parsolve.errors import InputError
 from parsolve.feasibility import kernels
-from parsolve.feasibility.matrices import Matrix, Operator, excess
-from parsolve.feasibility.opening import OpenSmooth, checked_sides, gradients, values
+from parsolve.linalg.products import Matrix, Operator, excess
 
 Box = tuple[np.ndarray, np.ndarray]
 
@@ -104,7 +103,7 @@ class MatrixPart(Part):
         return self.matrix.times(x)
 
     def product_chunks(self, x: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        return ((rows, chunk @ x) for rows, chunk in self.matrix.chunks())
+        return ((rows, chunk @ x) for rows, chunk in self.matrix.tiles())
 
     def derivative(self, x: np.ndarray) -> Matrix:
         return self.matrix
@@ -182,7 +181,7 @@ class FunctionPart(Part):
 
     _WINDOW = 32  # rows of data that a cycle evaluates at once
 
-    def __init__(self, start: int, block: int, smooth: OpenSmooth, x0: np.ndarray, *data: Block) -> None:
+    def __init__(self, start: int, block: int, smooth: CheckedSmooth, x0: np.ndarray, *data: Block) -> None:
         super().__init__(start, block)
         self.smooth, self.data = replace(smooth, data=()), data
         first = self._values(x0, data)
@@ -202,11 +201,11 @@ class FunctionPart(Part):
 
     def _values(self, x: np.ndarray, data: Any) -> np.ndarray:
         with np.errstate(all="ignore"):  # a trial point may overflow, which the methods handle
-            return values(self.smooth, x, data)
+            return self.smooth.values(x, data)
 
     def _gradients(self, x: np.ndarray, data: Any, count: int) -> Block:
         with np.errstate(all="ignore"):
-            return gradients(self.smooth, x, data, count)
+            return self.smooth.gradients(x, data, count)
 
     def products(self, x: np.ndarray) -> np.ndarray:
         found = self._values(x, self.data)

@@ -14,9 +14,9 @@ import numpy as np
 from parsolve.backends import Sum
 from parsolve.errors import InputError
 from parsolve.feasibility.parts import Box, Part
-from parsolve.feasibility.stages import Search, Stage
+from parsolve.feasibility.problem import System
+from parsolve.feasibility.state import Search, Stage
 from parsolve.feasibility.superiorization import Superiorization
-from parsolve.feasibility.system import System
 
 
 class Projections(Stage):

@@ -19,10 +19,10 @@ import scipy.sparse as sp
 
 from parsolve.backends import Max, Sum
 from parsolve.feasibility.gram import Solver, Terms
-from parsolve.feasibility.matrices import Matrix, Operator
 from parsolve.feasibility.parts import FunctionPart, Part
-from parsolve.feasibility.stages import Search
-from parsolve.feasibility.system import System
+from parsolve.feasibility.problem import System
+from parsolve.feasibility.state import Search
+from parsolve.linalg.products import Matrix, Operator
 
 _SIDE_MARGIN = 1e-11
 """The two sides of the proof must differ by this fraction of the sizes of the terms that bound it."""

@@ -10,8 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from parsolve.feasibility.stages import Search, Stage
-from parsolve.feasibility.system import System
+from parsolve.feasibility.problem import System
+from parsolve.feasibility.state import Search, Stage
 from parsolve.jit import kernel
 
 _WINDOW = 25  # iterations between two judgements of the progress

@@ -8,18 +8,11 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from parsolve.data.blocks import box, vector
+from parsolve.constraints import check_constraints
 from parsolve.errors import InputError, callers_level, one_of, positive
 from parsolve.feasibility.method import METHODS, Feasibility
-from parsolve.feasibility.opening import (
-    by_name,
-    count_unknowns,
-    open_constraints,
-    paired_weights,
-    unsharded_sides,
-)
+from parsolve.feasibility.problem import System
 from parsolve.feasibility.superiorization import Superiorization
-from parsolve.feasibility.system import System
 from parsolve.run import Options, Result, Run, Status, collective
 
 TOL = 1e-6
@@ -72,20 +65,18 @@ def feasible_point(
     options: max_iter, time_limit, callback, progress, checkpoint, checkpoint_every, backend, workers.
     """
     with Run(**options) as run:
-        blocks = open_constraints(run.team, constraints)
+        checked = check_constraints(run.team, constraints, bounds, x0=x0)
+        blocks, lo, hi = checked.blocks, checked.lo, checked.hi
         with run.team.together():
             method = one_of(method, "method", METHODS)
             tol = TOL if tol is None else positive(tol, "tol", or_zero=True)
             if (relaxation := positive(relaxation, "relaxation")) >= 2:
                 raise InputError(f"relaxation must lie between 0 and 2, not {relaxation}")
             discrepancy = None if discrepancy is None else positive(discrepancy, "discrepancy")
-            bounds, x0 = by_name(blocks, bounds, x0=x0)
-            n = count_unknowns(blocks, bounds, x0=x0)
-            lo, hi = box(bounds, n)
-            x0 = np.clip(vector(0.0 if x0 is None else x0, "x0", n), lo, hi)
+        x0 = np.clip(checked.vectors["x0"], lo, hi)
         if isinstance(superiorize, tuple | list):
             superiorize = [run.team.mirrored(function) for function in superiorize]
-        system = System(run, blocks, (lo, hi), x0, paired_weights(run.team, blocks, weights))
+        system = System(run, blocks, (lo, hi), x0, checked.paired_weights(run.team, weights))
         steering = None if superiorize is None else Superiorization(system, superiorize)
         solver = Feasibility(system, method, tol, relaxation, steering, discrepancy)
         settings = {
@@ -98,7 +89,7 @@ def feasible_point(
             "x0": x0,
             "bounds": (lo, hi),
             "blocks": system.starts,
-            "sides": unsharded_sides(blocks),
+            "sides": checked.unsharded_sides(),
         }
         state = run.iterate(solver, settings, lambda: system.probe(steering.merit if steering else None))
         if state.status is Status.LIMIT and not run.outcome(state)["resumable"]:

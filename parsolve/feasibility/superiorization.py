@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 
 from parsolve.errors import InputError, whole_number
-from parsolve.feasibility.stages import Search
-from parsolve.feasibility.system import System
+from parsolve.feasibility.problem import System
+from parsolve.feasibility.state import Search
 
 _STEPS = 5  # per iteration
 _SHRINK = 0.995

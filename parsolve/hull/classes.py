@@ -9,10 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from parsolve.errors import one_of
-from parsolve.hull.api import tolerance
-from parsolve.hull.cloud import Cloud
+from parsolve.hull.problem import Cloud
 from parsolve.hull.queries import Queries
 from parsolve.hull.results import DROPPED, INSIDE, OPEN, STALLED, STALLED_ADVICE
+from parsolve.hull.solve import tolerance
 from parsolve.hull.working_set import NEAREST, WITNESS, Supports, WorkingSet
 from parsolve.run import Options, Outcome, Run, Status, collective
 

@@ -8,13 +8,20 @@ from typing import Any, Self, Unpack
 
 import numpy as np
 
-from parsolve.data.blocks import require_finite, standard
-from parsolve.data.containers import index_of, is_from
-from parsolve.data.names import Named, in_row_order
-from parsolve.data.rows import ArrayRows, as_rows, is_file
+from parsolve.data import (
+    ArrayRows,
+    Named,
+    as_rows,
+    in_row_order,
+    index_of,
+    is_file,
+    is_from,
+    require_finite,
+    standard,
+)
 from parsolve.errors import InputError, one_of
-from parsolve.hull.api import tolerance
 from parsolve.hull.classes import GOALS, classify
+from parsolve.hull.solve import tolerance
 from parsolve.run import Options, Status
 
 try:

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from parsolve.data.blocks import dense
+from parsolve.data import dense
 from parsolve.errors import callers_level
-from parsolve.hull.cloud import Cloud
-from parsolve.hull.points import Points
+from parsolve.hull.parts import Points
+from parsolve.hull.problem import Cloud
 from parsolve.hull.rounding import EPS, named, precision
 from parsolve.hull.working_set import SEPARATE, Supports, WorkingSet
 

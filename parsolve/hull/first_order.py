@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from parsolve.hull.cloud import Cloud
 from parsolve.hull.frame import lengths, separate
+from parsolve.hull.problem import Cloud
 from parsolve.hull.results import INSIDE, OPEN, OUTSIDE, STALLED, Ledger, blank
 from parsolve.run import Method, Status
 

@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from parsolve.data.blocks import read_only, standard
-from parsolve.data.rows import Block
-from parsolve.hull.cloud import Cloud
+from parsolve.data import Block, read_only, standard
 from parsolve.hull.frame import Frame, lengths
+from parsolve.hull.problem import Cloud
 from parsolve.hull.wolfe import least_norm
 from parsolve.jit import kernel
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from parsolve.hull.points import centred, quartet
+from parsolve.hull.parts import centred, quartet
 from parsolve.jit import inline, kernel
 
 

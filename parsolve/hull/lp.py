@@ -5,8 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from parsolve.data.blocks import require_finite, standard, vector
-from parsolve.data.rows import Block, as_rows
+from parsolve.data import Block, as_rows, require_finite, standard, vector
 from parsolve.errors import positive
 
 

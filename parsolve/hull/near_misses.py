@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from parsolve.hull.cloud import Cloud
 from parsolve.hull.frame import Frame, lengths
+from parsolve.hull.problem import Cloud
 from parsolve.hull.queries import Queries
 from parsolve.hull.results import OUTSIDE, Ledger
 from parsolve.hull.rounding import EPS, TOL_FOR_SINGLE_NOISE, named, precision

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from parsolve.backends import Least, Min
-from parsolve.data.blocks import dense
+from parsolve.data import dense
 from parsolve.hull.first_order import FirstOrder, Walk, Walks
-from parsolve.hull.points import Points, keep_least, squared_distances
+from parsolve.hull.parts import Points, keep_least, squared_distances
 from parsolve.hull.wolfe import least_norm
 
 

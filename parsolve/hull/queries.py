@@ -8,10 +8,7 @@ from typing import Any
 import numpy as np
 
 from parsolve.backends import Team
-from parsolve.data.blocks import dense
-from parsolve.data.columns import match_columns
-from parsolve.data.containers import as_header
-from parsolve.data.rows import ArrayRows, Block, Rows, is_file
+from parsolve.data import ArrayRows, Block, Rows, as_header, dense, is_file, match_columns
 from parsolve.errors import InputError
 
 

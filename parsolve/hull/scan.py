@@ -10,7 +10,7 @@ import numpy as np
 from parsolve.hull.frame import Frame
 from parsolve.hull.heaps import Heaps, offer
 from parsolve.hull.keys import Ranking, dense_keys, sparse_keys
-from parsolve.hull.points import Points
+from parsolve.hull.parts import Points
 from parsolve.hull.sieve import MOST_COLUMNS, Sieve
 
 _FEW = 6  # up to this many queries, making a float32 tile costs more than it saves

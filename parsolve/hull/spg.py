@@ -12,7 +12,7 @@ import numpy as np
 
 from parsolve.backends import Min, Sum
 from parsolve.hull.first_order import FirstOrder, Walk, Walks
-from parsolve.hull.points import Points
+from parsolve.hull.parts import Points
 
 _MEMORY, _ARMIJO, _LONGEST = 15, 1e-4, 1e8
 

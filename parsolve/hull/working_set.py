@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 
 from parsolve.backends import Least
-from parsolve.hull.cloud import Cloud
 from parsolve.hull.frame import Frame, separate
 from parsolve.hull.inner import Problems, solve_all
 from parsolve.hull.keys import Ranking
 from parsolve.hull.near_misses import NearMisses
+from parsolve.hull.problem import Cloud
 from parsolve.hull.results import INSIDE, OPEN, OUTSIDE, STALLED, Ledger, blank
 from parsolve.hull.scan import Scan, least_keys
 from parsolve.run import Method, Status

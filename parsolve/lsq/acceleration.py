@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from parsolve.backends import Sum
-from parsolve.lsq.objective import Objective
-from parsolve.lsq.residuals import history_gram
+from parsolve.lsq.parts import history_gram
+from parsolve.lsq.problem import Objective
 
 History = list[tuple[np.ndarray, Any]]
 Acceleration = Callable[[Objective, History], np.ndarray | None]

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from parsolve.lsq.models import Factored, Model
-from parsolve.lsq.objective import EPS
+from parsolve.lsq.problem import EPS
 
 _FEW_FACES = 12
 _MANY_FACES = 100

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parsolve.lsq.objective import Objective, Point
+from parsolve.lsq.problem import Objective, Point
 
 
 def covariance_at(objective: Objective, point: Point) -> np.ndarray:

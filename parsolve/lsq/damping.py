@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parsolve.lsq.objective import Point
+from parsolve.lsq.problem import Point
 
 LEAST = 1e-10
 

@@ -16,7 +16,7 @@ from parsolve.lsq.box import advanced, step_limits
 from parsolve.lsq.damping import LEAST
 from parsolve.lsq.method import LEAST_RATIO, TRIALS, Fit, Marquardt
 from parsolve.lsq.models import Model
-from parsolve.lsq.objective import Point
+from parsolve.lsq.problem import Point
 
 _FACE_SHARE = 0.1  # of the projected gradient that must lie in the face, to stay on it
 _ARMIJO = 1e-4

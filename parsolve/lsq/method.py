@@ -10,7 +10,7 @@ import numpy as np
 from parsolve.lsq.box import minimizer
 from parsolve.lsq.damping import LEAST, Rule
 from parsolve.lsq.models import MODELS, Model
-from parsolve.lsq.objective import EPS, Objective, Point, Sampling
+from parsolve.lsq.problem import EPS, Objective, Point, Sampling
 from parsolve.lsq.secant import Secant, learn
 from parsolve.lsq.stationarity import (
     flat_unknowns,

@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy.linalg import lapack
 
-from parsolve.lsq.objective import EPS, Objective, Point
+from parsolve.lsq.problem import EPS, Objective, Point
 
 _WORST_GRAM = 1e11  # a condition number of B beyond which a step has few digits left
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from parsolve.lsq.models import Gram, Model
-from parsolve.lsq.objective import EPS, Point
+from parsolve.lsq.problem import EPS, Point
 
 
 class Secant(Gram):

@@ -8,9 +8,15 @@ from typing import Any, Unpack
 
 import numpy as np
 
-from parsolve.data.blocks import box, vector
-from parsolve.data.containers import as_header
-from parsolve.data.names import bounds_in_column_order, entry_names, in_column_order, require_same_order
+from parsolve.data import (
+    as_header,
+    bounds_in_column_order,
+    box,
+    entry_names,
+    in_column_order,
+    require_same_order,
+    vector,
+)
 from parsolve.errors import InputError, one_of, positive
 from parsolve.lsq.acceleration import DEPTH, diis, mdiis
 from parsolve.lsq.covariance import covariance_at
@@ -19,8 +25,8 @@ from parsolve.lsq.faces import OnFaces
 from parsolve.lsq.losses import LOSSES, Loss
 from parsolve.lsq.method import Marquardt
 from parsolve.lsq.models import MODELS
-from parsolve.lsq.objective import Objective
-from parsolve.lsq.residuals import Functions, Residuals, residuals_at
+from parsolve.lsq.parts import Functions, Residuals, residuals_at
+from parsolve.lsq.problem import Objective
 from parsolve.lsq.sparsity import Pattern
 from parsolve.run import Options, Result, Run, collective
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from parsolve.data.blocks import returned
+from parsolve.data import returned
 from parsolve.errors import InputError
 from parsolve.jit import kernel
 

@@ -4,7 +4,7 @@ from itertools import product
 
 import numpy as np
 
-from parsolve.lsq.objective import EPS, Objective, Point
+from parsolve.lsq.problem import EPS, Objective, Point
 
 _MOST_PARABOLAS = 1000
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from parsolve.lsq.box import minimizer
 from parsolve.lsq.models import MODELS, Model
-from parsolve.lsq.objective import Objective, Point
+from parsolve.lsq.problem import Objective, Point
 
 _FLOORS = (1e-28, 1e-24, 1e-20, 1e-16, 1e-12)
 """Dampings of unit columns. The least lets singular values above 1e-14 count; smaller ones are rounding."""

@@ -18,7 +18,7 @@ from parsolve.backends import Min, Sum
 from parsolve.mixture.banded import Cholesky
 from parsolve.mixture.duals import Duals, longest_step
 from parsolve.mixture.panels import Peaks
-from parsolve.mixture.sample import Sample
+from parsolve.mixture.problem import Sample
 from parsolve.run import State
 
 WARM_STARTS = ("shrink", "gondzio")

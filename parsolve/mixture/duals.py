@@ -6,7 +6,7 @@ import numpy as np
 
 from parsolve.mixture import kernels
 from parsolve.mixture.panels import Panels
-from parsolve.mixture.table import Table
+from parsolve.mixture.parts import Table
 
 
 def longest_step(*pairs: tuple[np.ndarray, np.ndarray]) -> float:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parsolve.mixture.panels import cell_of, panel_widths
-from parsolve.mixture.table import Table, changes
+from parsolve.mixture.parts import Table, changes
 
 _PER_PANEL, _PER_OCTAVE = 128, 8
 _AFFORDABLE = 3000  # bins; with more, the cuts would cost more than the passes that they save

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parsolve.data.blocks import require_finite
+from parsolve.data import require_finite
 from parsolve.errors import InputError
 from parsolve.mixture.duals import Duals
 from parsolve.mixture.families import Family

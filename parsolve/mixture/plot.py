@@ -5,13 +5,11 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, pdtr
 
-from parsolve.data.blocks import vector
-from parsolve.data.names import Named, in_row_order
-from parsolve.data.rows import as_rows
+from parsolve.data import Named, as_rows, in_row_order, vector
 from parsolve.mixture import kernels
 from parsolve.mixture.families import FAMILIES
-from parsolve.mixture.fit import Mixture
-from parsolve.mixture.table import Table
+from parsolve.mixture.parts import Table
+from parsolve.mixture.solve import Mixture
 
 _BARS, _POINTS, _SCALES = 80, 600, 50
 

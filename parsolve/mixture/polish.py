@@ -15,7 +15,7 @@ from scipy.ndimage import minimum_filter1d
 from parsolve.mixture.banded import Cholesky, product
 from parsolve.mixture.centres import Centre, Iterate
 from parsolve.mixture.panels import Peaks
-from parsolve.mixture.sample import Sample
+from parsolve.mixture.problem import Sample
 from parsolve.run import Status
 
 _SAME = 2e-3  # scales; atoms this close are one

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parsolve.feasibility import Convex
+from parsolve.constraints import Convex
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from parsolve.data.writing import replacing
+from parsolve.data import replacing
 from parsolve.errors import InputError
 
 Path = str | os.PathLike[str]

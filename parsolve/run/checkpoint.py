@@ -4,7 +4,7 @@ import hashlib
 import json
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -79,10 +79,12 @@ class Checkpoint:
 
 
 def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
-    """`value` as JSON, with its NumPy arrays and scalars moved to `arrays`."""
+    """`value` as JSON, with its NumPy arrays and scalars moved to `arrays`. A dataclass becomes a dict."""
     if isinstance(value, np.ndarray | np.generic):
         arrays[name := f"array{len(arrays)}"] = np.asarray(value)
         return {"array" if isinstance(value, np.ndarray) else "scalar": name}
+    if is_dataclass(value):
+        value = vars(value)
     if isinstance(value, dict):
         return {"dict": [[_encode(key, arrays), _encode(item, arrays)] for key, item in value.items()]}
     if isinstance(value, list | tuple):

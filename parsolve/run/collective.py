@@ -13,7 +13,7 @@ import numpy as np
 
 from parsolve.backends.arithmetic import crc
 from parsolve.backends.team import Dismissed, Team
-from parsolve.data.rows import ArrayRows, LocalPart
+from parsolve.data import ArrayRows, LocalPart
 from parsolve.run.signals import stop_requests
 
 P = ParamSpec("P")

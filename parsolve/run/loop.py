@@ -17,7 +17,7 @@ from typing import Any, Generic, Self, TypedDict, TypeVar
 import numpy as np
 
 from parsolve.backends import Group, Shards, open_team
-from parsolve.data.writing import remove_leftovers, require_writable
+from parsolve.data import remove_leftovers, require_writable
 from parsolve.errors import InputError, positive, whole_number
 from parsolve.run.checkpoint import Checkpoint, Saved, fingerprints
 from parsolve.run.collective import Solve, claim_solve

@@ -11,9 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from parsolve.data.files import split_path
-from parsolve.data.rows import File
-from parsolve.data.writing import replacing
+from parsolve.data import File, replacing, split_path
 from parsolve.errors import InputError
 from parsolve.run.archive import read_archive, write_archive
 from parsolve.run.results import Outcome

@@ -6,8 +6,8 @@ import pytest
 import parsolve as ps
 from parsolve.barrier.displaced import Point, Walls
 from parsolve.barrier.functions import SmoothCost
-from parsolve.barrier.program import Program
-from parsolve.feasibility.opening import open_constraints
+from parsolve.barrier.problem import Program
+from parsolve.constraints import check_constraints
 from parsolve.problems.hall import p1, p2, p3
 from parsolve.run import Run
 
@@ -35,7 +35,13 @@ def point_of():
             x, box = np.array(x), np.repeat([[-np.inf], [np.inf]], len(x), axis=1)
             cost = SmoothCost(run.team, problem.cost, problem.jac, problem.hess, box)
             return Point(
-                Walls(Program(run, cost, open_constraints(run.team, problem.constraints), box, x), x), x
+                Walls(
+                    Program(
+                        run, cost, check_constraints(run.team, problem.constraints, None, x0=x).blocks, box, x
+                    ),
+                    x,
+                ),
+                x,
             )
 
         yield point

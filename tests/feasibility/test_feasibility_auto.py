@@ -183,7 +183,10 @@ def test_exact_projections_in_turn():
 
 @pytest.mark.parametrize(
     "outside",
-    [NonlinearConstraint(lambda x: x @ x, 1, np.inf), ps.Convex(lambda x: 1 - x @ x, lambda x: -2 * x)],
+    [
+        NonlinearConstraint(lambda x: x @ x, 1, np.inf, lambda x: 2 * x),
+        ps.Convex(lambda x: 1 - x @ x, lambda x: -2 * x),
+    ],
 )
 def test_a_function_that_is_not_convex_proves_nothing(outside):
     assert ps.feasible_point(outside, np.zeros(2)).status == "stalled"
@@ -201,3 +204,12 @@ def test_functions_are_called_inside_the_bounds_only():
 def test_nothing_to_meet():
     assert ps.feasible_point(ps.Linear(np.zeros((0, 2))), bounds=(2, 3)).x.tolist() == [2, 2]
     assert ps.feasible_point([], [1, 5], bounds=(2, 3)).x.tolist() == [2, 3]
+
+
+def test_differences_of_a_scipy_constraint_stay_inside_the_bounds():
+    def root(x):
+        assert x.min() >= 0
+        return np.sqrt(x).sum()
+
+    r = ps.feasible_point(NonlinearConstraint(root, 3, np.inf), np.zeros(2), bounds=(0, None))
+    assert r.status == "feasible" and root(r.x) >= 3 - 1e-6

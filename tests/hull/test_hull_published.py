@@ -7,7 +7,7 @@ from hull_checks import PUBLISHED, check_evidence, distance_by_nnls, mixtures
 
 import parsolve as ps
 from parsolve.hull import lp_as_membership, pivoting
-from parsolve.hull.points import Points
+from parsolve.hull.parts import Points
 from parsolve.problems.balls import ball, bounded_lp
 
 

@@ -5,7 +5,7 @@ from parsolve.evidence.mixture import _highest, _normal
 from parsolve.mixture import kernels
 from parsolve.mixture.families import FAMILIES
 from parsolve.mixture.panels import Panels
-from parsolve.mixture.table import Table
+from parsolve.mixture.parts import Table
 
 
 def peaks_of(centres, scales, y):

@@ -9,7 +9,7 @@ from parsolve.errors import InputError
 from parsolve.mixture.families import Family
 from parsolve.mixture.histogram import Bins, binned, stand_ins
 from parsolve.mixture.panels import NODES, Panels, Peaks
-from parsolve.mixture.table import Table
+from parsolve.mixture.parts import Table
 
 _ROUNDING = 1e-12  # of G, relative: interpolation, the kernels' cut-off and summation together
 _LARGEST_BAND = 2**27  # entries

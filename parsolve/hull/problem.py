@@ -10,11 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from parsolve.backends import Least, Max, Min, Sum, Team
-from parsolve.data.blocks import require_finite
-from parsolve.data.rows import ArrayRows, Block, Rows
+from parsolve.data import ArrayRows, Block, Rows, require_finite
 from parsolve.errors import InputError, callers_level
 from parsolve.hull.frame import Frame
-from parsolve.hull.points import Points
+from parsolve.hull.parts import Points
 from parsolve.hull.queries import Queries, read_queries
 from parsolve.hull.rounding import EPS, Box, named, precision
 

@@ -1,16 +1,15 @@
 """Balls, quadratics, projections and SciPy's constraints, each as functions g, jac and hess."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import Any
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
-from parsolve.data.blocks import dense, returned
-from parsolve.data.rows import Block
+from parsolve.data import Block, dense, returned
 from parsolve.errors import InputError
+from parsolve.linalg.differences import central_jacobian
 
 
 def _directions(x: np.ndarray, centers: Block) -> tuple[np.ndarray, np.ndarray]:
@@ -50,17 +49,17 @@ def quadratic_hessian(Q: Block, c: np.ndarray, upper: float, x: np.ndarray, v: n
 class Distance:
     """The distance to a set that is known by its projection, which is called once per point."""
 
-    def __init__(self, project: Callable[..., Any], name: str) -> None:
+    def __init__(self, project: Callable[[np.ndarray], ArrayLike], name: str) -> None:
         self.project, self.name = project, name
-        self._last = np.empty(0), np.empty(0)
+        self._point = self._last_offset = np.empty(0)
 
     def _offset(self, x: np.ndarray) -> np.ndarray:
-        if not np.array_equal(x, self._last[0]):
+        if not np.array_equal(x, self._point):
             nearest = np.asarray(self.project(x.copy()), dtype=np.float64)
             if nearest.shape != x.shape:
                 raise InputError(f"{self.name} must return a point of shape {x.shape}, not {nearest.shape}")
-            self._last = x, x - nearest
-        return self._last[1]
+            self._point, self._last_offset = x, x - nearest
+        return self._last_offset
 
     def value(self, x: np.ndarray) -> float:
         return float(np.linalg.norm(self._offset(x)))
@@ -69,10 +68,31 @@ class Distance:
         return self._offset(x) / (self.value(x) or 1)
 
 
-class Sides:
+@runtime_checkable
+class ScipyLinear(Protocol):
+    """SciPy's `LinearConstraint`, known by its attributes since scipy.optimize is slow to import."""
+
+    A: object
+    lb: ArrayLike
+    ub: ArrayLike
+
+
+@runtime_checkable
+class ScipyNonlinear(Protocol):
+    fun: Callable[[np.ndarray], ArrayLike]
+    jac: Callable[[np.ndarray], ArrayLike] | str
+    hess: Callable[[np.ndarray, np.ndarray], Block]
+    lb: ArrayLike
+    ub: ArrayLike
+
+
+class OneSidedRows:
     """SciPy's lb ≤ fun(x) ≤ ub as rows: fun − ub for each finite ub, then lb − fun for each finite lb."""
 
-    def __init__(self, constraint: Any, name: str) -> None:
+    bounds: tuple[np.ndarray, np.ndarray]
+    """On the unknowns. Differences stay inside them."""
+
+    def __init__(self, constraint: ScipyNonlinear, name: str) -> None:
         self.given, self.name = constraint, name
 
     def _fun(self, x: np.ndarray) -> np.ndarray:
@@ -91,7 +111,7 @@ class Sides:
         b, identity = np.concatenate((ub, -lb)), sp.eye_array(count)
         return sp.vstack((identity, -identity), format="csr")[b < np.inf], b[b < np.inf]
 
-    def value(self, x: np.ndarray) -> np.ndarray:
+    def __call__(self, x: np.ndarray) -> np.ndarray:
         values = self._fun(x)
         signs, b = self._rows(len(values))
         return signs @ values - b
@@ -100,10 +120,11 @@ class Sides:
         if callable(self.given.jac):
             jac = returned(self.given.jac(x), f"the jac of {self.name}")
             jac = jac if sp.issparse(jac) else np.reshape(jac, (-1, len(x)))
-        else:  # central differences
-            steps = np.diag(6e-6 * np.maximum(1, np.abs(x)))
-            jac = np.column_stack([(self._fun(x + h) - self._fun(x - h)) / (2 * h.max()) for h in steps])
-        return self._rows(jac.shape[0])[0] @ jac
+        else:
+            jac = central_jacobian(self._fun, x, *self.bounds)
+        signs, _ = self._rows(jac.shape[0])
+        return signs @ jac
 
     def hessian(self, x: np.ndarray, v: np.ndarray) -> Block:
-        return self.given.hess(x, self._rows(len(self._fun(x)))[0].T @ v)
+        signs, _ = self._rows(len(self._fun(x)))
+        return self.given.hess(x, signs.T @ v)

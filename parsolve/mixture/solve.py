@@ -12,7 +12,7 @@ from parsolve.mixture.duals import Duals
 from parsolve.mixture.families import FAMILIES
 from parsolve.mixture.opening import Observations
 from parsolve.mixture.polish import Polish, Support
-from parsolve.mixture.sample import Sample
+from parsolve.mixture.problem import Sample
 from parsolve.run import Method, Options, Result, Run, Status, collective
 
 METHODS = ("auto", "apcc", "thesis")

@@ -1,10 +1,11 @@
 """The kinds of constraint. They only hold what they are given: a solve checks it, on all ranks together."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+
+from numpy.typing import ArrayLike
+
+from parsolve.data import LinearOperator, RowsLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,12 +17,12 @@ class Linear:
     in reports. `row_norms` is for an operator: without it, the norms are estimated.
     """
 
-    A: Any
-    lower: Any = None
-    upper: Any = None
+    A: RowsLike | LinearOperator
+    lower: RowsLike | None = None
+    upper: RowsLike | None = None
     _: KW_ONLY
     names: Sequence[str] | None = None
-    row_norms: Any = None
+    row_norms: RowsLike | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,27 +34,27 @@ class Convex:
     SciPy; only `minimize` uses it.
     """
 
-    g: Callable[..., Any]
-    jac: Callable[..., Any]
+    g: Callable[..., ArrayLike]
+    jac: Callable[..., ArrayLike]
     _: KW_ONLY
-    hess: Callable[..., Any] | None = None
-    data: Any = None
+    hess: Callable[..., ArrayLike] | None = None
+    data: RowsLike | tuple[RowsLike, ...] | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Ball:
     """‖x − center‖ ≤ radius. A matrix of centres, with one radius or one for each, gives a ball per row."""
 
-    center: Any
-    radius: Any
+    center: RowsLike
+    radius: RowsLike
 
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
     """½·xᵀQx + c·x ≤ upper, for a positive semidefinite `Q`, dense or sparse."""
 
-    Q: Any
-    c: Any = 0.0
+    Q: RowsLike
+    c: ArrayLike = 0.0
     upper: float = 0.0
 
 
@@ -64,7 +65,4 @@ class Projection:
     It counts as one row, whose violation is the distance to the set.
     """
 
-    project: Callable[..., Any]
-
-
-Constraint = Linear | Convex | Ball | Quadratic | Projection
+    project: Callable[..., ArrayLike]

@@ -9,15 +9,13 @@ from typing import Any
 import numpy as np
 
 from parsolve.backends import Group, Least, Max, Sum
-from parsolve.data import Rows
-from parsolve.data.blocks import vector
-from parsolve.data.rows import LocalPart
+from parsolve.constraints import Checked, CheckedLinear, CheckedSmooth
+from parsolve.data import LocalPart, Rows, vector
 from parsolve.errors import InputError
 from parsolve.feasibility import kernels
 from parsolve.feasibility.gram import Gram
-from parsolve.feasibility.matrices import excess
-from parsolve.feasibility.opening import OpenLinear, OpenSmooth
 from parsolve.feasibility.parts import Box, FunctionPart, MatrixPart, OperatorPart, Part, Pull
+from parsolve.linalg.products import excess
 from parsolve.run import Run
 
 _ROWS_REPORTED = 5
@@ -29,14 +27,12 @@ _BALANCED = 25.0  # the spread of the columns' shares that is left alone: a fact
 class System:
     """`m` rows in `n` unknowns, within `box`. Rows are numbered through the blocks in order."""
 
-    def __init__(
-        self, run: Run, blocks: Sequence[OpenLinear | OpenSmooth], box: Box, x0: np.ndarray, weights: Any
-    ) -> None:
+    def __init__(self, run: Run, blocks: Sequence[Checked], box: Box, x0: np.ndarray, weights: Any) -> None:
         self.team, self.blocks, self.box, self.x0, self.n = run.team, blocks, box, x0, len(x0)
         self.stop_point = run.stop_point
         self.bounded = bool(np.isfinite(box).any())
-        self.functions = [block for block in blocks if isinstance(block, OpenSmooth)]
-        linear = [block for block in blocks if isinstance(block, OpenLinear)]
+        self.functions = [block for block in blocks if isinstance(block, CheckedSmooth)]
+        linear = [block for block in blocks if isinstance(block, CheckedLinear)]
         self.matrices = [block.A for block in linear if isinstance(block.A, Rows)]
         self.has_operator = len(self.matrices) < len(linear)
         self.entries = sum(rows.entries for rows in self.matrices)
@@ -136,8 +132,8 @@ class System:
         return metric
 
 
-def _group(number: int, block: OpenLinear | OpenSmooth, x0: np.ndarray) -> Group:
-    if isinstance(block, OpenSmooth):
+def _group(number: int, block: Checked, x0: np.ndarray) -> Group:
+    if isinstance(block, CheckedSmooth):
         return Group(FunctionPart, number, replace(block, data=()), x0, *block.data, keep_dtype=True)
     if isinstance(block.A, Rows):
         return Group(MatrixPart, number, block.name, block.A, block.lower, block.upper)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from parsolve.feasibility.parts import Pull
-from parsolve.feasibility.system import System
+from parsolve.feasibility.problem import System
 from parsolve.run import State
 
 

@@ -12,10 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
 
-from parsolve.data import ArrayRows, Block
-from parsolve.data.blocks import require_finite, returned
+from parsolve.data import ArrayRows, Block, require_finite, returned
 from parsolve.errors import InputError
-from parsolve.lsq.differences import difference_jacobian, sparse_difference_jacobian
+from parsolve.linalg.differences import difference_jacobian, sparse_difference_jacobian
 from parsolve.lsq.losses import Loss
 from parsolve.lsq.sparsity import Pattern
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parsolve.data.models import read_model
-from parsolve.feasibility.constraints import Linear
+from parsolve.constraints.kinds import Linear
+from parsolve.data import read_model
 
 
 @dataclass(frozen=True, eq=False)

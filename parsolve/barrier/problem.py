@@ -12,8 +12,8 @@ from parsolve.backends import Group, Max, Min, Shards, Sum
 from parsolve.barrier.functions import Cost, LinearCost
 from parsolve.barrier.parts import LinearPart, Part, SmoothPart
 from parsolve.barrier.units import choose_units
+from parsolve.constraints import Checked, CheckedLinear, CheckedSmooth
 from parsolve.errors import InputError
-from parsolve.feasibility.opening import OpenLinear, OpenSmooth, values
 from parsolve.run import Run
 
 _MOST_EQUATION_ENTRIES = 50_000_000
@@ -58,18 +58,18 @@ class Program:
     """The relative error that a change of basis has left in the rows."""
 
     def __init__(
-        self, run: Run, cost: Cost, blocks: Sequence[OpenLinear | OpenSmooth], box: np.ndarray, x0: np.ndarray
+        self, run: Run, cost: Cost, blocks: Sequence[Checked], box: np.ndarray, x0: np.ndarray
     ) -> None:
         self.cost, self.box, self.n, self.m = cost, box, len(x0), 0
         self.run, self.blocks = run, blocks
-        smooth = [block for block in blocks if isinstance(block, OpenSmooth)]
+        smooth = [block for block in blocks if isinstance(block, CheckedSmooth)]
         self.flat = not smooth
         """Whether all constraints are linear."""
         self.linear = self.flat and isinstance(cost, LinearCost)
         self.convex = all(block.convex for block in smooth)
         groups = []
         for block in blocks:
-            if isinstance(block, OpenLinear):
+            if isinstance(block, CheckedLinear):
                 group = self._linear_group(block)
                 count = len(block.A)
             else:
@@ -77,7 +77,7 @@ class Program:
                     SmoothPart, replace(block, data=()), self.m, x0, box, *block.data, keep_dtype=True
                 )
                 with run.team.together(), np.errstate(all="ignore"):
-                    count = len(block.data[0] if block.data else values(block, x0, ()))
+                    count = len(block.data[0] if block.data else block.values(x0, ()))
             groups += [group] if count else []
             self.m += count
         self.shards = self._shard(groups, work=1 + self.n // 8)
@@ -92,7 +92,7 @@ class Program:
         self.equations = self.shards.collect(Part.equations)[0] if equations else np.empty(0, dtype=np.intp)
         self.units = choose_units(self.shards, box, self.m) if self.linear else np.ones(self.n)
 
-    def _linear_group(self, block: OpenLinear) -> Group:
+    def _linear_group(self, block: CheckedLinear) -> Group:
         return Group(LinearPart, block.name, self.m, block.A, block.lower, block.upper)
 
     def _shard(self, groups: Sequence[Group], work: int) -> Shards:

@@ -13,11 +13,11 @@ import scipy.sparse as sp
 
 from parsolve.backends import open_team
 from parsolve.errors import InputError, one_of, positive, whole_number
-from parsolve.hull.cloud import Cloud
 from parsolve.hull.extreme import Extremes
 from parsolve.hull.first_order import FirstOrder
 from parsolve.hull.near_misses import NearMisses
 from parsolve.hull.pivoting import Away, Greedy, Spherical, SphericalHeuristic, Triangle
+from parsolve.hull.problem import Cloud
 from parsolve.hull.results import INSIDE, Membership, NearestPoint, membership, only_query
 from parsolve.hull.spg import SpectralGradient
 from parsolve.hull.working_set import NEAREST, SEPARATE, WITNESS, WorkingSet

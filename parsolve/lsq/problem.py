@@ -12,8 +12,8 @@ from scipy.linalg import lapack
 from parsolve.backends import Max, Shards, Sum
 from parsolve.backends.fields import Triangle
 from parsolve.errors import InputError
-from parsolve.lsq import residuals
-from parsolve.lsq.differences import central_stencil, forward_stencil
+from parsolve.linalg.differences import central_stencil, forward_stencil
+from parsolve.lsq import parts
 from parsolve.run import Run
 
 Box = tuple[np.ndarray, np.ndarray]
@@ -80,7 +80,7 @@ class Objective:
         self.lo, self.hi = bounds
         self._stop_point = run.stop_point
         self.by_differences = jac in ("2-point", "3-point")
-        count, nonzeros, eps = shards.reduce(residuals.survey, into=(Sum(), Sum(), Max()))
+        count, nonzeros, eps = shards.reduce(parts.survey, into=(Sum(), Sum(), Max()))
         self.m, self.eps, self._starts_solved = int(count), max(float(eps), EPS), nonzeros == 0
         if self.m == 0:
             raise InputError("there are no residuals: data has no rows, or fun returned an empty array")
@@ -91,21 +91,21 @@ class Objective:
 
     @property
     def affords_qr(self) -> bool:
-        return self.sampling.density > residuals.SPARSE or self.m * self.n**2 < _CHEAP_QR
+        return self.sampling.density > parts.SPARSE or self.m * self.n**2 < _CHEAP_QR
 
     def cost(self, x: np.ndarray, *, counted: bool = True) -> float:
         """½‖F(x)‖², or infinity where it is not defined."""
         if not np.isfinite(x).all():
             return np.inf
         self.sampling.nfev += counted
-        (cost,) = self.shards.reduce(residuals.half_squares, x, into=(Sum(),), is_pass=counted)
+        (cost,) = self.shards.reduce(parts.half_squares, x, into=(Sum(),), is_pass=counted)
         return float(cost) if np.isfinite(cost) else np.inf
 
     def first_point(self) -> Point:
         cost = self.cost(self.x0, counted=False)
         point = self.linearize(self.x0, cost)
         if not point.is_finite:
-            self.shards.reduce(residuals.check_jacobian, point.stencil, into=())
+            self.shards.reduce(parts.check_jacobian, point.stencil, into=())
         if cost == np.inf or not point.is_finite:
             raise InputError("the squares of the residuals or their derivatives overflow at x0; rescale them")
         if point.size == 0 and not self._starts_solved:
@@ -155,21 +155,21 @@ class Objective:
         n, reduce = self.n, self.shards.reduce
         if solver == "gram":
             fields = (Sum(n), Sum(n, n), Sum(n), Sum())
-            gradient, matrix, bends, entries = reduce(residuals.gram_sums, x, stencil, into=fields)
+            gradient, matrix, bends, entries = reduce(parts.gram_sums, x, stencil, into=fields)
             squares, self.sampling.density = matrix.diagonal(), float(entries / (self.m * n))
         elif solver == "tsqr":
             into = (Sum(n), Triangle(n + 1, n + 1), Sum(n))
-            gradient, matrix, bends = reduce(residuals.triangle_sums, x, stencil, into=into)
+            gradient, matrix, bends = reduce(parts.triangle_sums, x, stencil, into=into)
             squares = (matrix[:, :n] ** 2).sum(axis=0)
         else:
-            gradient, squares, bends = reduce(residuals.column_sums, x, stencil, into=[Sum(n)] * 3)
+            gradient, squares, bends = reduce(parts.column_sums, x, stencil, into=[Sum(n)] * 3)
             matrix = None
         return Point(x, cost, gradient, np.sqrt(squares), solver, matrix, stencil), np.sqrt(bends)
 
     def product(self, point: Point, v: np.ndarray) -> np.ndarray:
         """JᵀJv. A step may take thousands, so a signal or the time limit may stop it here."""
         self._stop_point()
-        return self.shards.reduce(residuals.gram_product, point.x, point.stencil, v, into=(Sum(self.n),))[0]
+        return self.shards.reduce(parts.gram_product, point.x, point.stencil, v, into=(Sum(self.n),))[0]
 
     def face(self, x: np.ndarray) -> np.ndarray:
         """−1 for an unknown on its lower bound, 1 on its upper bound, and otherwise 0."""

@@ -6,10 +6,31 @@ the unknown.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+
+_CENTRAL_STEP = 6e-6  # the cube root of the machine's precision balances rounding against truncation
+
+
+def central_jacobian(
+    function: Callable[[np.ndarray], np.ndarray], x: np.ndarray, lo: np.ndarray, hi: np.ndarray
+) -> np.ndarray:
+    """The Jacobian of a function whose unknowns are of order one or larger."""
+    stencil = central_stencil(x, _CENTRAL_STEP * np.maximum(1, np.abs(x)), lo, hi)
+    return difference_jacobian(lambda point: function(point.copy()), x, function(x.copy()), stencil, None)
+
+
+def difference_hessian(
+    gradient: Callable[[np.ndarray], np.ndarray],
+    x: np.ndarray,
+    steps: np.ndarray,
+    lo: np.ndarray,
+    hi: np.ndarray,
+) -> np.ndarray:
+    """A symmetric Hessian, by forward differences of `gradient`."""
+    slopes = difference_jacobian(gradient, x, gradient(x), forward_stencil(x, steps, lo, hi), None)
+    return (slopes + slopes.T) / 2
 
 
 def forward_stencil(x: np.ndarray, steps: np.ndarray, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
@@ -84,11 +105,13 @@ def sparse_difference_jacobian(
     return sp.csr_array((slopes, columns, entries.indptr), shape=entries.shape)
 
 
-def _quotients(values: np.ndarray, center: np.ndarray, step: Any) -> np.ndarray:
+def _quotients(values: np.ndarray, center: np.ndarray, step: np.ndarray) -> np.ndarray:
     return values.imag / step.imag if np.iscomplexobj(step) else (values - center) / step
 
 
-def _parabola(first: np.ndarray, second: np.ndarray, a: Any, b: Any) -> tuple[np.ndarray, np.ndarray]:
+def _parabola(
+    first: np.ndarray, second: np.ndarray, a: np.ndarray, b: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """From the quotients for steps `a` and `b`: the slope at x of the parabola through them, and the bend."""
     bend = second - first
     slopes = first + bend * (a / (a - b))

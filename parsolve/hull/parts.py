@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from parsolve.data.blocks import require_finite
-from parsolve.data.rows import ArrayRows, Block, csr_view
+from parsolve.data import ArrayRows, Block, csr_view, require_finite
 from parsolve.jit import inline, kernel
 
 _TILE_ENTRIES = 2**17

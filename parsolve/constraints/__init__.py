@@ -1,0 +1,6 @@
+"""The constraints that `feasible_point` and `minimize` take: their kinds, their checks, and whole models."""
+
+from parsolve.constraints.checked import Checked, CheckedLinear, CheckedSmooth, checked_sides
+from parsolve.constraints.checking import Constraints, check_constraints
+from parsolve.constraints.kinds import Ball, Convex, Linear, Projection, Quadratic
+from parsolve.constraints.models import LinearProgram, read_lp

@@ -1,0 +1,210 @@
+"""From the given constraints and bounds to checked blocks, and the unknowns that they agree on."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from numbers import Real
+
+import numpy as np
+
+from parsolve import data
+from parsolve.backends import Team
+from parsolve.constraints import functions
+from parsolve.constraints.checked import Checked, CheckedLinear, CheckedSmooth
+from parsolve.constraints.kinds import Ball, Convex, Linear, Projection, Quadratic
+from parsolve.data import ArrayRows, LinearOperator, LocalPart, Named, RowNames, Rows, dense, is_file, vector
+from parsolve.errors import InputError
+
+_LARGEST_TESTED_Q = 2000  # unknowns; beyond, the test of convexity would cost more than the solve
+_EIGENVALUE_ROUNDING = 1e-13  # for each unknown, in a matrix with a unit diagonal
+
+
+@dataclass(frozen=True)
+class Constraints:
+    blocks: list[Checked]
+    lo: np.ndarray
+    hi: np.ndarray
+    vectors: dict[str, np.ndarray]
+    """The other arguments with an entry for each unknown, in the unknowns' order; zero if not given."""
+
+    def unsharded_sides(self) -> list[list[np.ndarray | float | None]]:
+        """The sides that belong among a checkpoint's settings, since no shard's checksum covers them."""
+        pairs = ((block.lower, block.upper) for block in self.blocks if isinstance(block, CheckedLinear))
+        return [[None if isinstance(side, Rows) else side for side in pair] for pair in pairs]
+
+    def paired_weights(self, team: Team, weights: object) -> object:
+        """`weights` in the order of the blocks' rows, where both name them. Collective."""
+        if weights is None or not isinstance(rows := team.numbers(weights, "weights"), Rows):
+            return weights
+        if (given := team.named(rows)).names is None:
+            return weights
+        names = data.joined([_row_names(team, block) for block in self.blocks])
+        owner = self.blocks[0].name if len(self.blocks) == 1 else "constraints"
+        with team.together():
+            order = data.row_order(Named(owner, names), given)
+        return weights if order is None else team.gathered(rows)[order]
+
+
+def check_constraints(team: Team, constraints: object, bounds: object, **vectors: object) -> Constraints:
+    """One constraint or a list of them, ours or SciPy's. `vectors` are such as x0, or None. Collective."""
+    given = constraints if isinstance(constraints, list | tuple) else [constraints]
+    blocks = [_check(team, one, f"constraints[{i}]." * (len(given) > 1)) for i, one in enumerate(given)]
+    with team.together():
+        headers = (block.A if isinstance(block, CheckedLinear) else block.header for block in blocks)
+        matrices = [matrix for matrix in headers if isinstance(matrix, Rows)]
+        columns = next((matrix.columns for matrix in matrices if matrix.columns), None)
+        bounds = data.bounds_in_column_order(columns, bounds)
+        vectors = {name: data.in_column_order(columns, value, name) for name, value in vectors.items()}
+        data.require_same_order(matrices, bounds, **vectors)
+        n = _count_unknowns(blocks, vectors)
+        lo, hi = data.box(bounds, n)
+        found = {name: vector(0.0 if value is None else value, name, n) for name, value in vectors.items()}
+    for block in blocks:
+        if isinstance(block, CheckedSmooth) and isinstance(block.g, functions.OneSidedRows):
+            block.g.bounds = lo, hi
+    return Constraints(blocks, lo, hi, found)
+
+
+def _row_names(team: Team, block: Checked) -> RowNames | None:
+    """The first names that the block's inputs, which are paired already, give to its rows."""
+    sources = (block.A, block.lower, block.upper) if isinstance(block, CheckedLinear) else block.data
+    found = [team.named(source).names for source in sources if isinstance(source, Rows)]
+    if isinstance(block, CheckedLinear):
+        found.append(_listed_names(block.names))
+    return next((names for names in found if not data.is_default(names)), found[0] if found else None)
+
+
+def _listed_names(names: Sequence[str] | None) -> RowNames | None:
+    return names if names is None or hasattr(names, "dtype") else np.fromiter(names, object)
+
+
+def _count_unknowns(blocks: Sequence[Checked], vectors: Mapping[str, object]) -> int:
+    sizes = {block.name: block.unknowns for block in blocks if block.unknowns is not None}
+    for name, value in vectors.items():
+        if value is not None and (not isinstance(value, Real) or not sizes):
+            sizes[name] = len(vector(value, name))
+    if not sizes:
+        raise InputError("give x0: the constraints do not tell how many unknowns there are")
+    if len(set(sizes.values())) > 1:
+        found = ", ".join(f"{name} has {size}" for name, size in sizes.items())
+        raise InputError(f"the numbers of unknowns must agree, but {found}")
+    if not (size := next(iter(sizes.values()))):
+        raise InputError(f"{next(iter(sizes))} has no columns; there must be at least one unknown")
+    return size
+
+
+def _check(team: Team, given: object, prefix: str) -> Checked:
+    match given:
+        case Linear():
+            return _check_linear(team, given, prefix)
+        case Convex():
+            _require_functions(prefix, g=given.g, jac=given.jac, hess=given.hess or given.g)
+            return CheckedSmooth(
+                f"{prefix}g", given.g, given.jac, given.hess, team.data(given.data, f"{prefix}data")
+            )
+        case Ball():
+            return _check_balls(team, given, prefix)
+        case Quadratic():
+            return _check_quadratic(team, given, prefix)
+        case Projection():
+            _require_functions(prefix, project=given.project)
+            distance = functions.Distance(given.project, f"{prefix}project")
+            return CheckedSmooth(distance.name, distance.value, distance.gradient, exact=True)
+    if isinstance(given, functions.ScipyLinear):
+        return _check_linear(team, Linear(given.A, given.lb, given.ub), prefix)
+    if isinstance(given, functions.ScipyNonlinear):  # it may not be convex
+        rows = functions.OneSidedRows(given, f"{prefix}fun")
+        return CheckedSmooth(
+            rows.name, rows, rows.gradient, rows.hessian if callable(given.hess) else None, convex=False
+        )
+    cure = "write a matrix as Linear(A, lower, upper)"
+    if is_file(given) or hasattr(given, "constraints"):
+        cure = "for a model, pass lp.constraints and bounds=lp.bounds, where lp = read_lp(path)"
+    elif isinstance(given, Real) or getattr(given, "ndim", None) == 1:
+        cure = "if this is the start, pass it as x0="
+    raise InputError(
+        f"{prefix.rstrip('.') or 'constraints'} must be Linear, Convex, Ball, Quadratic, Projection or "
+        f"one of SciPy's, not {type(given).__name__}; {cure}"
+    )
+
+
+def _require_functions(prefix: str, **given: object) -> None:
+    for name, function in given.items():
+        if not callable(function):
+            raise InputError(f"{prefix}{name} must be a function, not {function!r}")
+
+
+def _check_linear(team: Team, given: Linear, prefix: str) -> CheckedLinear:
+    lower = -np.inf if given.lower is None else given.lower, f"{prefix}lower"
+    upper = np.inf if given.upper is None else given.upper, f"{prefix}upper"
+    names = _listed_names(given.names)
+    if isinstance(given.A, LinearOperator):
+        m, named = given.A.shape[0], Named(f"{prefix}names", names)
+        data.row_orders(named, [Named(name, data.entry_names(side)) for side, name in (lower, upper)])
+        low, high = (
+            vector(data.in_row_order(named, side, name), name, m, finite=False)
+            for side, name in (lower, upper)
+        )
+        norms = None if given.row_norms is None else vector(given.row_norms, f"{prefix}row_norms", m)
+        if norms is not None and (norms < 0).any():
+            raise InputError(f"{prefix}row_norms is negative in row {norms.argmin()} (counting from 0)")
+        block = CheckedLinear(f"{prefix}A", given.A, low, high, given.names, norms)
+    elif given.row_norms is not None:
+        raise InputError(f"{prefix}row_norms is for a LinearOperator; a matrix's norms are computed")
+    else:
+        A = team.rows(data.without_sides(given.A, given.lower, given.upper), f"{prefix}A")
+        sides = [team.numbers(data.with_id_column(side, given.A), name) for side, name in (lower, upper)]
+        if names is not None and not data.is_default(team.named(A).names):
+            names = None  # they are only for reports, since A has names of its own
+        low, high = team.paired(A, *sides, names=names)
+        block = CheckedLinear(A.name, A, low, high, given.names)
+    if given.names is not None and len(given.names) != (m := block.A.shape[0]):
+        raise InputError(f"{prefix}names has {len(given.names)} entries but {block.name} has {m} rows")
+    return block
+
+
+def _check_balls(team: Team, given: Ball, prefix: str) -> CheckedSmooth:
+    center = data.as_table(given.center)
+    if not is_file(center) and not isinstance(center, LocalPart) and np.ndim(center) < 2:
+        name = f"{prefix}center"
+        center = ArrayRows(vector(center, name)[None], name, data.as_header(data.entry_names(center)))
+    centers, radii = team.rows(center, f"{prefix}center"), team.numbers(given.radius, f"{prefix}radius")
+    if not isinstance(radii, Rows):
+        radii = team.rows(np.broadcast_to(radii, len(centers)), f"{prefix}radius", ndim=1)
+    (radii,) = team.paired(centers, radii)
+    parts = functions.ball_value, functions.ball_gradient, functions.ball_hessian
+    return CheckedSmooth(
+        f"{prefix}Ball", *parts, (centers, radii), centers.shape[1], exact=True, header=_header(centers)
+    )
+
+
+def _check_quadratic(team: Team, given: Quadratic, prefix: str) -> CheckedSmooth:
+    source = team.whole(given.Q, f"{prefix}Q")
+    Q = source.array.astype(np.float64)
+    if Q.shape[0] != Q.shape[1]:
+        raise InputError(f"{prefix}Q must be square, but its shape is {Q.shape}")
+    data.require_finite(Q, f"{prefix}Q")
+    Q = (Q + Q.T) / 2
+    tested = Q.shape[0] <= _LARGEST_TESTED_Q
+    if tested and not _semidefinite(dense(Q)):
+        raise InputError(f"{prefix}Q has a negative eigenvalue, so the constraint is not convex")
+    c = data.in_column_order(source.columns, given.c, f"{prefix}c")
+    c, upper = vector(c, f"{prefix}c", Q.shape[0]), vector(given.upper, f"{prefix}upper", 1)[0]
+    parts = functions.quadratic_value, functions.quadratic_gradient, functions.quadratic_hessian
+    g, jac, hess = (partial(part, Q, c, upper) for part in parts)
+    return CheckedSmooth(
+        f"{prefix}Quadratic", g, jac, hess, unknowns=Q.shape[0], convex=tested, header=_header(source)
+    )
+
+
+def _header(matrix: Rows) -> Rows:
+    """`matrix` without its rows, which are not to travel with the block."""
+    return ArrayRows(np.empty((0, matrix.shape[1])), matrix.name, matrix.columns)
+
+
+def _semidefinite(Q: np.ndarray) -> bool:
+    size = np.sqrt(np.abs(np.diag(Q)))
+    if Q[size == 0].any():
+        return False
+    size[size == 0] = 1
+    return bool(np.linalg.eigvalsh(Q / size / size[:, None]).min(initial=0) >= -_EIGENVALUE_ROUNDING * len(Q))

@@ -1,0 +1,1 @@
+"""The numerics that solvers share. `evidence` uses none of them, so that it checks them independently."""
