@@ -20,7 +20,7 @@ from parsolve.backends.fields import Layout
 
 LATENCY, BANDWIDTH = 2e-6, 12.5e9  # the stated network: 2 µs and 100 Gbit/s for each rank
 PROBLEMS = {"ineq": (1e7, 2e4), "ineq x 100 rows": (1e9, 2e4), "ct at 1024²": (1.9e9, 1024**2)}
-PACKED_NUMBERS = 2**18  # as in parsolve.backends.mpi_messages, whose import would start MPI
+PACKED_NUMBERS = 2**18  # as in parsolve.backends.mpi.messages, whose import would start MPI
 RANKS = 2 ** np.arange(11)
 
 

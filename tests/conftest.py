@@ -11,7 +11,7 @@ import scipy.linalg  # noqa: F401  (loads SciPy's BLAS before the limit is set)
 from ranks import Ranks
 from threadpoolctl import threadpool_limits
 
-from parsolve.backends.dask_cluster import start_client
+from parsolve.backends.dask.cluster import start_client
 from parsolve.cli import main
 
 # An idle Dask process watches itself with 3% of a core, and the tests keep several.

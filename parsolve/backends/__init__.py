@@ -3,12 +3,12 @@
 import sys
 from typing import Any
 
-from parsolve.backends.fields import Least, Max, Min, Sum
+from parsolve.backends.fields import Field, Least, Max, Min, Sum, Triangle
 from parsolve.backends.launcher import abort_on_uncaught_errors, launched_tasks
 from parsolve.backends.team import Group, Shards, Team
 from parsolve.errors import InputError, whole_number
 
-__all__ = ["Group", "Least", "Max", "Min", "Shards", "Sum", "Team", "open_team"]
+__all__ = ["Field", "Group", "Least", "Max", "Min", "Shards", "Sum", "Team", "Triangle", "open_team"]
 
 if (launched_tasks() or 1) > 1:
     abort_on_uncaught_errors()
@@ -26,11 +26,11 @@ def open_team(backend: Any = "local", workers: int | None = None) -> Team:
 
         return LocalTeam(workers)
     if name == "mpi" or _is_instance(backend, "mpi4py.MPI", "Intracomm"):
-        from parsolve.backends.mpi import MpiTeam
+        from parsolve.backends.mpi.team import MpiTeam
 
         return MpiTeam(None if name else backend)
     if name == "dask" or _is_instance(backend, "distributed", "Client"):
-        from parsolve.backends.dask import DaskTeam
+        from parsolve.backends.dask.team import DaskTeam
 
         return DaskTeam.start(workers) if name else DaskTeam(backend)
     raise InputError(

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from time import perf_counter
 from typing import Any
 
-from parsolve.backends.shard import Arrays, Call, Group, Part
+from parsolve.backends.shards import Arrays, Call, Group, Part
 from parsolve.backends.team import Plan, Shards, Team
 from parsolve.backends.threads import usable_cores
 

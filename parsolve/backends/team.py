@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from parsolve.backends.fields import Field, Layout
-from parsolve.backends.shard import Arrays, Call, Group, Recipe, checksums, held_rows
+from parsolve.backends.shards import Arrays, Call, Group, Recipe, checksums, held_rows
 from parsolve.backends.threads import blas_threads
 from parsolve.data import (
     ArrayRows,

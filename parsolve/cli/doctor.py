@@ -45,7 +45,7 @@ def _installation() -> dict[str, Any]:
     from importlib.metadata import version
 
     from parsolve.backends.launcher import launched_tasks
-    from parsolve.backends.mpi_library import describe_library
+    from parsolve.backends.mpi.library import describe_library
     from parsolve.backends.threads import allowed_cores
     from parsolve.jit import cache_folder
 

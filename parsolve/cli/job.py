@@ -140,7 +140,7 @@ def open_backend(backend: str, workers: int | None, scheduler: str | None) -> Te
     if scheduler is not None:
         if backend not in ("auto", "dask"):
             raise InputError(f"--scheduler is for Dask; drop it or --backend {backend}")
-        from parsolve.backends.dask import DaskTeam
+        from parsolve.backends.dask.team import DaskTeam
 
         return DaskTeam.start(workers, scheduler)
     if backend == "auto":

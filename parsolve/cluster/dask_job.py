@@ -55,8 +55,8 @@ def work(folder: Path, threads: int, interface: str | None) -> None:
     # The batch system signals every task, but the solve needs its workers until it has saved.
     for number in _STOPPING:
         signal.signal(number, pass_on)
-    from parsolve.backends.dask_site import use_settings
-    from parsolve.backends.dask_worker import serve
+    from parsolve.backends.dask.site import use_settings
+    from parsolve.backends.dask.worker import serve
 
     while not (folder / "scheduler.json").exists():
         if not folder.exists():
@@ -112,20 +112,20 @@ def drive(
 
 
 def _open_cluster(folder: Path, interface: str | None, tls: bool) -> Any:
-    from parsolve.backends import dask_site
+    from parsolve.backends.dask import site
     from parsolve.data import replacing
 
     if tls:
-        dask_site.make_keys(folder)
-    dask_site.use_settings(keys := _keys_in(folder))
+        site.make_keys(folder)
+    site.use_settings(keys := _keys_in(folder))
     protocol = "tls" if tls else "tcp"
     if (folder / "jobqueue.json").exists():
         prologue = [f"source {shlex.quote(str(folder / 'prepare.sh'))}"]
         prologue += [f"export {name}={shlex.quote(value)}" for name, value in keys.items()]
         options = json.loads((folder / "jobqueue.json").read_text())
-        cluster = dask_site.open_jobqueue(protocol, interface, job_script_prologue=prologue, **options)
+        cluster = site.open_jobqueue(protocol, interface, job_script_prologue=prologue, **options)
     else:
-        cluster = dask_site.open_scheduler(protocol, interface)
+        cluster = site.open_scheduler(protocol, interface)
     with replacing(folder / "scheduler.json") as temporary:
         temporary.write_text(json.dumps({"address": cluster.scheduler_address}))
     return cluster

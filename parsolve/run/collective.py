@@ -1,4 +1,4 @@
-"""One answer on all ranks, even where they round differently. `backends/mpi_lead.py` tells how."""
+"""One answer on all ranks, even where they round differently. `backends/mpi/lead.py` tells how."""
 
 from __future__ import annotations
 

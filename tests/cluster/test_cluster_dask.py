@@ -17,11 +17,12 @@ from descent import A, assert_right, keep, solve, until
 from distributed import Status
 
 import parsolve as ps
-from parsolve.backends import Sum, dask_host, open_team
-from parsolve.backends.dask_cluster import start_client
+from parsolve.backends import Sum, open_team
+from parsolve.backends.dask import host
+from parsolve.backends.dask.cluster import start_client
 
 HERE = os.path.dirname(__file__)
-WORKER = [sys.executable, "-m", "parsolve.backends.dask_worker"]
+WORKER = [sys.executable, "-m", "parsolve.backends.dask.worker"]
 
 
 @pytest.fixture
@@ -93,7 +94,7 @@ def count_call(part, victim):
 
 def test_sums_meet_in_a_tree_and_a_repeated_call_acts_once(cluster, monkeypatch):
     client, pids = cluster(6)
-    monkeypatch.setattr(dask_host, "FAN_OUT", 2)
+    monkeypatch.setattr(host, "FAN_OUT", 2)
     with open_team(client) as team, team.shard(tally, team.rows(A, "a")) as shards:
         called, connect = [], team.connect
         monkeypatch.setattr(team, "connect", lambda worker: called.append(worker) or connect(worker))
@@ -233,7 +234,7 @@ def test_workers_that_cannot_take_a_shard_are_a_clear_failure(cluster, monkeypat
         solve(backend=client)
     client.run(lambda dask_worker: setattr(dask_worker, "status", Status.running))
     monkeypatch.delenv("PARSOLVE_DASK_TIMEOUT")
-    client.run(exec, "import parsolve.backends.dask_host as module; module.get_worker = None")
+    client.run(exec, "import parsolve.backends.dask.host as module; module.get_worker = None")
     with pytest.raises(ps.BackendError, match="install the same version"):
         solve(backend=client)
 

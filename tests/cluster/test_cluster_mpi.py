@@ -162,7 +162,7 @@ def in_short_messages(backend):
     """Long messages are split at 1 GB; here at 1,000 bytes, on a communicator that refuses any longer."""
     from mpi4py import MPI
 
-    from parsolve.backends import mpi_messages
+    from parsolve.backends.mpi import messages
 
     class Strict:
         def __getattr__(self, name):
@@ -178,7 +178,7 @@ def in_short_messages(backend):
         fields = Sum(700), Max(700), Least(2, batch=700)
         whole = shards.reduce(columns, into=fields)
         comm, team.comm = team.comm, Strict()
-        with mock.patch.multiple(mpi_messages, PACKED_NUMBERS=100, MESSAGE_BYTES=1000):
+        with mock.patch.multiple(messages, PACKED_NUMBERS=100, MESSAGE_BYTES=1000):
             return whole, shards.reduce(columns, into=fields), shards.collect(tuple)[0]
 
 

@@ -128,7 +128,7 @@ def cases(p, world):
     yield "command", command
 
     def unnoticed():
-        with mock.patch("parsolve.backends.mpi.arithmetic", int):
+        with mock.patch("parsolve.backends.mpi.team.arithmetic", int):
             return ps.feasible_point(ps.Linear(p.narrow, upper=p.narrow_side), **mpi)
 
     yield "unnoticed", unnoticed

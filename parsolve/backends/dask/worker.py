@@ -10,7 +10,7 @@ from typing import Any, NoReturn
 import dask
 from distributed import Worker
 
-from parsolve.backends.dask_cluster import patience
+from parsolve.backends.dask.cluster import patience
 
 
 def serve(scheduler: str, threads: int = 1, **options: Any) -> NoReturn:

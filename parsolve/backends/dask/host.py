@@ -16,7 +16,7 @@ from distributed import get_worker
 from distributed.protocol import to_serialize
 
 from parsolve.backends.arithmetic import crc
-from parsolve.backends.shard import Call, Group, Part, Recipe
+from parsolve.backends.shards import Call, Group, Part, Recipe
 from parsolve.backends.threads import blas_threads
 from parsolve.data import Rows
 from parsolve.errors import BackendError

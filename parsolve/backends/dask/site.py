@@ -12,7 +12,7 @@ from typing import Any
 import dask
 from distributed import Scheduler, Security, SpecCluster
 
-from parsolve.backends.dask_cluster import NO_DASHBOARD
+from parsolve.backends.dask.cluster import NO_DASHBOARD
 
 
 def make_keys(folder: Path) -> None:

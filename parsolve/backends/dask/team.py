@@ -17,10 +17,10 @@ import cloudpickle
 from distributed import Client, futures_of
 from distributed.actor import ProxyRPC
 
-from parsolve.backends import dask_host
-from parsolve.backends.dask_cluster import configured_scheduler, connect_client, patience, start_client
-from parsolve.backends.dask_host import Address, Delivered, Host, WorkerLost, deliver, in_order, send
-from parsolve.backends.shard import Arrays, Call, Group, Recipe, Stub
+from parsolve.backends.dask import host as dask_host
+from parsolve.backends.dask.cluster import configured_scheduler, connect_client, patience, start_client
+from parsolve.backends.dask.host import Address, Delivered, Host, WorkerLost, deliver, in_order, send
+from parsolve.backends.shards import Arrays, Call, Group, Recipe, Stub
 from parsolve.backends.team import Shards, Team
 from parsolve.data import DaskRows, Rows
 from parsolve.errors import BackendError, InputError

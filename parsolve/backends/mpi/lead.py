@@ -30,7 +30,7 @@ from parsolve.backends.team import Dismissed, Shards
 from parsolve.errors import BackendError, InputError
 
 if TYPE_CHECKING:
-    from parsolve.backends.mpi import MpiTeam
+    from parsolve.backends.mpi.team import MpiTeam
 
 T = TypeVar("T")
 

@@ -45,7 +45,7 @@ def start_client(workers: int | None, stack: ExitStack) -> Client:
         )
     )
     scratch = stack.enter_context(TemporaryDirectory(prefix="parsolve-", ignore_cleanup_errors=True))
-    command = [sys.executable, "-Pum", "parsolve.backends.dask_worker", cluster.scheduler_address, scratch]
+    command = [sys.executable, "-Pum", "parsolve.backends.dask.worker", cluster.scheduler_address, scratch]
     caps = {} if os.environ.get("OMP_NUM_THREADS") else dict.fromkeys(BLAS_VARIABLES.values(), "1")
     environment = {
         "NUMBA_NUM_THREADS": "1",

@@ -13,9 +13,9 @@ import numpy as np
 from parsolve.backends import launcher
 from parsolve.backends.arithmetic import arithmetic, crc
 from parsolve.backends.fields import Layout, Max
-from parsolve.backends.mpi_lead import Lead, Mirrored, Stage, portable
-from parsolve.backends.mpi_messages import MPI, allgather_arrays, allreduce, pkl5
-from parsolve.backends.shard import Arrays, Call, Group, Part, Stub
+from parsolve.backends.mpi.lead import Lead, Mirrored, Stage, portable
+from parsolve.backends.mpi.messages import MPI, allgather_arrays, allreduce, pkl5
+from parsolve.backends.shards import Arrays, Call, Group, Part, Stub
 from parsolve.backends.team import Plan, Shards, Team
 from parsolve.backends.threads import allowed_cores, blas_threads
 from parsolve.data import ArrayRows, Block, LocalPart, RowNames, Rows, as_rows, dense, is_file, standard

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from parsolve.backends.fields import Layout, Sum
-from parsolve.backends.shard import Arrays
+from parsolve.backends.shards import Arrays
 from parsolve.errors import InputError
 
 try:
