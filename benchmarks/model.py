@@ -26,16 +26,16 @@ RANKS = 2 ** np.arange(11)
 
 def constants() -> dict[str, Any]:
     """From `ct`: its passes, the rest of its iterations, and the merge of two ranks' buffers."""
-    from parsolve.feasibility.problem import System
+    from parsolve.feasibility.problem import Problem
 
-    system, spent, pull = load("ct"), [], System.pull
+    system, spent, pull = load("ct"), [], Problem.proximity
 
-    def timed_pull(self: System, x: np.ndarray) -> Any:
+    def timed_pull(self: Problem, x: np.ndarray) -> Any:
         seconds, value = timed(lambda: pull(self, x))
         spent.append(seconds)
         return value
 
-    System.pull = timed_pull
+    Problem.proximity = timed_pull
     for _ in range(2):
         spent.clear()
         result = ps.feasible_point(ps.Linear(*system), tol=1e-4, workers=1)

@@ -12,7 +12,7 @@ from parsolve.cli.systems import GivenSystem, heaviest, row_name, system_options
 
 if TYPE_CHECKING:
     from parsolve.cli.job import Job
-    from parsolve.feasibility.solve import FeasibilityResult
+    from parsolve.feasibility.results import FeasibilityResult
 
 
 @click.command()

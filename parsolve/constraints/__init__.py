@@ -2,5 +2,5 @@
 
 from parsolve.constraints.checked import Checked, CheckedLinear, CheckedSmooth, checked_sides
 from parsolve.constraints.checking import Constraints, check_constraints
-from parsolve.constraints.kinds import Ball, Convex, Linear, Projection, Quadratic
+from parsolve.constraints.kinds import Ball, BoundsLike, ConstraintLike, Convex, Linear, Projection, Quadratic
 from parsolve.constraints.models import LinearProgram, read_lp

@@ -11,7 +11,15 @@ from parsolve import data
 from parsolve.backends import Team
 from parsolve.constraints import functions
 from parsolve.constraints.checked import Checked, CheckedLinear, CheckedSmooth
-from parsolve.constraints.kinds import Ball, Convex, Linear, Projection, Quadratic
+from parsolve.constraints.kinds import (
+    Ball,
+    Convex,
+    Linear,
+    Projection,
+    Quadratic,
+    ScipyLinear,
+    ScipyNonlinear,
+)
 from parsolve.data import ArrayRows, LinearOperator, LocalPart, Named, RowNames, Rows, dense, is_file, vector
 from parsolve.errors import InputError
 
@@ -110,9 +118,9 @@ def _check(team: Team, given: object, prefix: str) -> Checked:
             _require_functions(prefix, project=given.project)
             distance = functions.Distance(given.project, f"{prefix}project")
             return CheckedSmooth(distance.name, distance.value, distance.gradient, exact=True)
-    if isinstance(given, functions.ScipyLinear):
+    if isinstance(given, ScipyLinear):
         return _check_linear(team, Linear(given.A, given.lb, given.ub), prefix)
-    if isinstance(given, functions.ScipyNonlinear):  # it may not be convex
+    if isinstance(given, ScipyNonlinear):  # it may not be convex
         rows = functions.OneSidedRows(given, f"{prefix}fun")
         return CheckedSmooth(
             rows.name, rows, rows.gradient, rows.hessian if callable(given.hess) else None, convex=False

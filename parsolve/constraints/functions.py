@@ -1,12 +1,12 @@
 """Balls, quadratics, projections and SciPy's constraints, each as functions g, jac and hess."""
 
 from collections.abc import Callable
-from typing import Protocol, runtime_checkable
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from parsolve.constraints.kinds import ScipyNonlinear
 from parsolve.data import Block, dense, returned
 from parsolve.errors import InputError
 from parsolve.linalg.differences import central_jacobian
@@ -66,24 +66,6 @@ class Distance:
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
         return self._offset(x) / (self.value(x) or 1)
-
-
-@runtime_checkable
-class ScipyLinear(Protocol):
-    """SciPy's `LinearConstraint`, known by its attributes since scipy.optimize is slow to import."""
-
-    A: object
-    lb: ArrayLike
-    ub: ArrayLike
-
-
-@runtime_checkable
-class ScipyNonlinear(Protocol):
-    fun: Callable[[np.ndarray], ArrayLike]
-    jac: Callable[[np.ndarray], ArrayLike] | str
-    hess: Callable[[np.ndarray, np.ndarray], Block]
-    lb: ArrayLike
-    ub: ArrayLike
 
 
 class OneSidedRows:

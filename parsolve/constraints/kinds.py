@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import Protocol, runtime_checkable
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from parsolve.data import LinearOperator, RowsLike
+from parsolve.data import Block, LinearOperator, RowsLike
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,3 +68,26 @@ class Projection:
     """
 
     project: Callable[..., ArrayLike]
+
+
+class ScipyBounds(Protocol):
+    """SciPy's classes are known by their attributes, since scipy.optimize is slow to import."""
+
+    lb: ArrayLike
+    ub: ArrayLike
+
+
+@runtime_checkable
+class ScipyLinear(ScipyBounds, Protocol):
+    A: RowsLike
+
+
+@runtime_checkable
+class ScipyNonlinear(ScipyBounds, Protocol):
+    fun: Callable[[np.ndarray], ArrayLike]
+    jac: Callable[[np.ndarray], ArrayLike] | str
+    hess: Callable[[np.ndarray, np.ndarray], Block]
+
+
+ConstraintLike = Linear | Convex | Ball | Quadratic | Projection | ScipyLinear | ScipyNonlinear
+BoundsLike = Sequence[ArrayLike | None] | ScipyBounds | None

@@ -1,10 +1,8 @@
 """Systems with the reduced Gram matrix AᵀWA: what they cost, and solving them."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,7 +12,8 @@ from parsolve.backends.fields import Triangle
 from parsolve.data import Block, dense
 from parsolve.feasibility.parts import MatrixPart, Part
 from parsolve.jit import kernel
-from parsolve.linalg.products import Matrix, weighted
+from parsolve.linalg.cholesky import Cholesky, with_least_shift
+from parsolve.linalg.products import Matrix, Operator, weighted
 
 Solver = Callable[[np.ndarray], np.ndarray]
 
@@ -25,6 +24,11 @@ class Terms(NamedTuple):
     matrix: Matrix
     weights: np.ndarray
     curvature: Block | None = None
+
+    @classmethod
+    def of(cls, rows: Matrix | Operator, weights: np.ndarray, curvature: Block | None = None) -> "Terms":
+        assert isinstance(rows, Matrix), "with an operator, the matrix's cost is infinite"
+        return cls(rows, weights, curvature)
 
     @np.errstate(all="ignore")
     def gram(self, sparse: bool) -> Block:
@@ -69,7 +73,8 @@ class Gram:
     @property
     def _affords_qr(self) -> bool:
         """QR treats sparse rows as dense, which may cost a second, or 30 times the Gram matrix."""
-        return self.n <= _ALWAYS_DENSE and self._counts[0] * self.n**2 <= max(1e10, 30 * self._counts[1])
+        rows, products = self._counts
+        return self.n <= _ALWAYS_DENSE and rows * self.n**2 <= max(1e10, 30 * products)
 
     @cached_property
     def _forming(self) -> tuple[float, float]:
@@ -81,14 +86,14 @@ class Gram:
         sparse = 10 * products if products <= _MOST_SPARSE_PRODUCTS else np.inf
         return dense if self.n <= MOST_DENSE_UNKNOWNS else np.inf, sparse
 
-    @property
-    def least_cost(self) -> float:
-        """A lower bound on `cost` that takes no work to find."""
-        return min(self._forming)
+    def costs_at_most(self, budget: float) -> bool:
+        """The cost of forming the matrix comes first, since pricing a sparse factorization takes work."""
+        return min(self._forming) <= budget and self.cost <= budget
 
     @cached_property
     def _costs(self) -> tuple[float, float]:
-        dense, sparse = self._forming[0] + self.n**3 / 6 / _DENSE_SPEED, self._forming[1]
+        dense, sparse = self._forming
+        dense += self.n**3 / 6 / _DENSE_SPEED
         if self.n <= _ALWAYS_DENSE or sparse >= dense:
             return dense, np.inf
         return dense, sparse + _factoring_cost(self._assemble(partial(_pattern, self.x0), True))
@@ -100,7 +105,8 @@ class Gram:
 
     def _assemble(self, terms: TermsOf, sparse: bool) -> Block:
         if not sparse:
-            return self.shards.reduce(_dense_terms, terms, into=[Sum(self.n, self.n)])[0]
+            (matrix,) = self.shards.reduce(_dense_terms, terms, into=[Sum(self.n, self.n)])
+            return matrix
         data, *places = self.shards.collect(_sparse_terms, terms, is_pass=True)
         return sp.csc_array((data, tuple(places)), shape=(self.n, self.n))
 
@@ -112,7 +118,8 @@ class Gram:
         The matrix is scaled to a unit diagonal and shifted just enough to be factored. None if it cannot be.
         With `by_qr`, a QR factorization of the rows takes over where the matrix has lost too many digits.
         """
-        sparse = self._costs[1] < self._costs[0]
+        dense_cost, sparse_cost = self._costs
+        sparse = sparse_cost < dense_cost
         matrix = self._assemble(terms, sparse)
         sizes = matrix.diagonal() + diagonal
         if not np.isfinite(sizes).all():
@@ -125,15 +132,16 @@ class Gram:
             matrix = matrix[np.ix_(used, used)]
             matrix *= scales
             matrix *= scales[:, None]
+            np.fill_diagonal(matrix, 1)
         if by_qr and not sparse and len(used) and self._affords_qr and not _keeps_digits(matrix):
             (R,) = self.shards.reduce(_triangle_terms, terms, into=[Triangle(self.n, self.n)])
             root = np.vstack((R, np.diag(np.sqrt(diagonal))))[:, used] * scales
             return _scaled(_root_factor(root), used, scales)
-        for shift in 10.0 ** np.arange(-14, 1, 2):
-            solve = (_sparse_factor if sparse else _dense_factor)(matrix, 1 + shift) if len(used) else np.copy
-            if solve is not None:
-                return _scaled(solve, used, scales)
-        return None
+        try:
+            solve = _sparse_solver(matrix) if sparse and len(used) else Cholesky(dense(matrix)).solve
+        except FloatingPointError:
+            return None
+        return _scaled(solve, used, scales)
 
 
 def _scaled(solve: Solver, used: np.ndarray, scales: np.ndarray) -> Solver:
@@ -147,11 +155,7 @@ def _scaled(solve: Solver, used: np.ndarray, scales: np.ndarray) -> Solver:
 
 def _keeps_digits(matrix: np.ndarray) -> bool:
     """False for nearly parallel columns, such as timestamps beside ones: squaring rounds their gap away."""
-    from scipy.linalg.lapack import dpotrf
-
-    np.fill_diagonal(matrix, 1)
-    factor, failed = dpotrf(matrix)
-    return not failed and factor.diagonal().min() > _SOUND_PIVOT
+    return bool(Cholesky(matrix).upper.diagonal().min() > _SOUND_PIVOT)
 
 
 def _root_factor(root: np.ndarray) -> Solver:
@@ -161,35 +165,24 @@ def _root_factor(root: np.ndarray) -> Solver:
     return lambda rhs: (basis @ rhs) @ basis
 
 
-def _dense_factor(matrix: np.ndarray, diagonal: float) -> Solver | None:
-    from scipy.linalg import cho_factor, cho_solve
-
-    np.fill_diagonal(matrix, diagonal)
-    try:
-        factor = cho_factor(matrix.T, check_finite=False)
-    except np.linalg.LinAlgError:
-        return None
-    return lambda rhs: cho_solve(factor, rhs, check_finite=False)
+_SYMMETRIC = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
 
 
-_SYMMETRIC: dict[str, Any] = {
-    "permc_spec": "MMD_AT_PLUS_A",
-    "diag_pivot_thresh": 0,
-    "options": {"SymmetricMode": True},
-}
-
-
-def _sparse_factor(matrix: Block, diagonal: float) -> Solver | None:
+def _sparse_solver(matrix: sp.csc_array) -> Solver:
     from scipy.sparse.linalg import splu
 
-    try:
-        factor = splu((matrix + sp.diags_array(diagonal - matrix.diagonal())).tocsc(), **_SYMMETRIC)
-    except RuntimeError:
-        return None
-    return factor.solve if (factor.U.diagonal() > 0).all() else None
+    def attempt(shift: float) -> Solver | None:
+        try:
+            factor = splu((matrix + sp.diags_array(1 + shift - matrix.diagonal())).tocsc(), **_SYMMETRIC)
+        except RuntimeError:
+            return None
+        return factor.solve if (factor.U.diagonal() > 0).all() else None
+
+    solve, _ = with_least_shift(attempt)
+    return solve
 
 
-def _factoring_cost(pattern: Block) -> float:
+def _factoring_cost(pattern: sp.csc_array) -> float:
     """Found without factoring, since the fill of an unlucky matrix would take all memory."""
     from scipy.sparse.linalg import spilu
 
@@ -223,13 +216,14 @@ def _column_counts(indptr: np.ndarray, indices: np.ndarray) -> np.ndarray:
 
 
 def _products(part: Part, n: int) -> tuple[float, float]:
-    if isinstance(part, MatrixPart) and part.stored[0] is not None:
-        return part.count, np.sum(np.diff(part.stored[0]).astype(np.float64) ** 2)
+    if isinstance(part, MatrixPart) and part.stored.indptr is not None:
+        return part.count, np.sum(np.diff(part.stored.indptr).astype(np.float64) ** 2)
     return part.count, float(part.count) * n * n
 
 
 def _pattern(x0: np.ndarray, part: Part) -> Terms:
-    return Terms(Matrix(sp.csr_array(part.derivative(x0).block != 0, dtype=np.float64)), np.ones(part.count))
+    terms = Terms.of(part.derivative(x0), np.ones(part.count))
+    return terms._replace(matrix=Matrix(sp.csr_array(terms.matrix.block != 0, dtype=np.float64)))
 
 
 def _triangle_terms(part: Part, terms: TermsOf) -> tuple[np.ndarray]:

@@ -1,30 +1,27 @@
-"""The compiled loops over linear rows.
+"""The compiled loops over a `Storage` of rows. A side has one entry per row, or one for all."""
 
-Each kernel serves sparse and dense rows. It takes CSR's `indptr`, `indices` and `data`; for dense rows the
-first two are None and `data` is flat, and Numba compiles the tests for None away. A side (`lower`, `upper`)
-has one entry per row, or one for all. Indices are unsigned, which spares a test for negative ones.
-"""
-
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from parsolve.jit import inline, kernel, prefetch
+from parsolve.linalg.storage import Index, U, column_at, entries_of
 
-U = np.uint64
+Columns = TypeVar("Columns", int, np.ndarray)
+
 _TILE_ENTRIES = 8192  # a tile is still in the cache when its violated rows are visited again
 _AHEAD = 6  # rows
 
 
 @inline
-def _side(side: np.ndarray, i: Any) -> float:
+def _side(side: np.ndarray, i: Index) -> float:
     return side[min(i, U(len(side) - 1))]
 
 
 @kernel
-def project(
-    indptr: Any,
-    indices: Any,
+def proximity(
+    indptr: np.ndarray | None,
+    indices: np.ndarray | None,
     data: np.ndarray,
     lower: np.ndarray,
     upper: np.ndarray,
@@ -54,18 +51,17 @@ def project(
         for place in range(due):
             if due < U(size) and place + U(_AHEAD) < due:  # the processor cannot guess which rows are skipped
                 i = rows[place + U(_AHEAD)]
-                first = i * n if indptr is None else U(indptr[i])
+                first, _ = entries_of(indptr, i, n)
                 for line in range(4):
                     prefetch(data, first + U(8 * line))
                 if indices is not None:
                     prefetch(indices, first)
                     prefetch(indices, first + U(24))
             i = rows[place]
-            first = i * n if indptr is None else U(indptr[i])
-            last = first + n if indptr is None else U(indptr[i + U(1)])
+            first, last = entries_of(indptr, i, n)
             product = 0.0
             for k in range(first, last):
-                product += data[k] * x[k - first if indices is None else indices[k]]
+                product += data[k] * x[column_at(indices, k, first)]
             low, high = _side(lower, i), _side(upper, i)
             if screening:
                 safe_until[i] = travelled + min(high - product, product - low) * reach[i]
@@ -74,10 +70,9 @@ def project(
             violated += U(excess != 0)  # true for NaN too, which then shows in β
         for place in range(violated):
             i, excess = rows[place], excesses[place]
-            first = i * n if indptr is None else U(indptr[i])
-            last = first + n if indptr is None else U(indptr[i + U(1)])
-            pull = weights[i] * excess
-            beta += pull * excess
+            first, last = entries_of(indptr, i, n)
+            y = weights[i] * excess
+            beta += y * excess
             squares += excess * excess
             worst = max(worst, abs(excess) * (weights[i] > 0))
             # Where loads may not overtake stores, as on cloud machines that guard against Spectre, reading
@@ -85,29 +80,33 @@ def project(
             while indices is not None and first + U(4) <= last:
                 k0, k1, k2, k3 = first, first + U(1), first + U(2), first + U(3)
                 j0, j1, j2, j3 = indices[k0], indices[k1], indices[k2], indices[k3]
-                v[j0] += pull * data[k0]
-                v[j1] += pull * data[k1]
-                v[j2] += pull * data[k2]
-                v[j3] += pull * data[k3]
+                v[j0] += y * data[k0]
+                v[j1] += y * data[k1]
+                v[j2] += y * data[k2]
+                v[j3] += y * data[k3]
                 first += U(4)
             for k in range(first, last):
-                v[k - first if indices is None else indices[k]] += pull * data[k]
+                v[column_at(indices, k, first)] += y * data[k]
     return v, beta, worst, squares
 
 
 @kernel
 def row_norms(
-    indptr: Any, indices: Any, data: np.ndarray, metric: Any, squares: np.ndarray, reach: np.ndarray
+    indptr: np.ndarray | None,
+    indices: np.ndarray | None,
+    data: np.ndarray,
+    metric: np.ndarray | None,
+    squares: np.ndarray,
+    reach: np.ndarray,
 ) -> None:
     """Fill `squares` with Σ a²·metric (None: ones) and `reach`, unless empty, with just under 1/‖a‖₁."""
     n = U(len(data) // len(squares))
     for i in range(U(len(squares))):
-        first = i * n if indptr is None else U(indptr[i])
-        last = first + n if indptr is None else U(indptr[i + U(1)])
+        first, last = entries_of(indptr, i, n)
         square, length = 0.0, 0.0
         for k in range(first, last):
             a = np.float64(data[k])
-            scale = 1.0 if metric is None else metric[k - first if indices is None else indices[k]]
+            scale = 1.0 if metric is None else metric[column_at(indices, k, first)]
             square += a * a * scale
             length += abs(a)
         squares[i] = square
@@ -116,37 +115,17 @@ def row_norms(
 
 
 @kernel
-def column_shares(
-    indptr: Any, indices: Any, data: np.ndarray, weights: np.ndarray, n: int, start: int, stride: int
-) -> np.ndarray:
-    """Per column and over every stride-th row: Σ w·a², and the same if each row's nonzeros were equal."""
-    shares = np.zeros((n, 2))
-    for i in range(U(start), U(len(weights)), U(stride)):
-        first = i * U(n) if indptr is None else U(indptr[i])
-        last = first + U(n) if indptr is None else U(indptr[i + U(1)])
-        count = 0
-        for k in range(first, last):
-            count += data[k] != 0
-        equal = (weights[i] > 0) / max(count, 1)
-        for k in range(first, last):
-            j, a = k - first if indices is None else indices[k], np.float64(data[k])
-            shares[j, 0] += weights[i] * a * a
-            shares[j, 1] += equal * (a != 0)
-    return shares
-
-
-@kernel
 def cycle(
-    indptr: Any,
-    indices: Any,
+    indptr: np.ndarray | None,
+    indices: np.ndarray | None,
     data: np.ndarray,
     lower: np.ndarray,
     upper: np.ndarray,
     weights: np.ndarray,
     x: np.ndarray,
     relaxation: float,
-    box: Any,
-    origin: Any,
+    box: tuple[np.ndarray, np.ndarray] | None,
+    origin: np.ndarray | None,
 ) -> float:
     """Project x, in place, on each row in turn, and after each on `box` unless that is None.
 
@@ -154,28 +133,27 @@ def cycle(
     """
     n, beta = U(len(x)), 0.0
     for i in range(U(len(weights))):
-        first = i * n if indptr is None else U(indptr[i])
-        last = first + n if indptr is None else U(indptr[i + U(1)])
+        first, last = entries_of(indptr, i, n)
         low, high, product = _side(lower, i), _side(upper, i), 0.0
         for k in range(first, last):
-            product += data[k] * x[k - first if indices is None else indices[k]]
-        pull = weights[i] * (product - min(max(product, low), high))
-        if pull == 0:
+            product += data[k] * x[column_at(indices, k, first)]
+        y = weights[i] * (product - min(max(product, low), high))
+        if y == 0:
             continue
         product = 0.0
         for k in range(first, last):
-            j = k - first if indices is None else indices[k]
-            x[j] -= relaxation * pull * data[k]
+            j = column_at(indices, k, first)
+            x[j] -= relaxation * y * data[k]
             if box is not None:
                 x[j] = min(max(x[j], box[0][j]), box[1][j])
             if origin is not None:
                 product += data[k] * origin[j]
-        beta += pull * (product - min(max(product, low), high))
+        beta += y * (product - min(max(product, low), high))
     return beta
 
 
-def staggered(columns: Any) -> Any:
-    """Where `project` keeps these unknowns for `narrowed` indices: a cache line is left out every 4 kB.
+def staggered(columns: Columns) -> Columns:
+    """Where `proximity` keeps these unknowns for `narrowed` indices: a cache line is left out every 4 kB.
 
     Otherwise pixels below each other, in an image whose side is a power of two, compete for one cache set.
     """

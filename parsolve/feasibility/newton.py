@@ -1,243 +1,189 @@
 """The Newton stage: a primal-dual interior method (Mehrotra, 1992) for the least weighted violation.
 
-Each finite side of a row or bound is written c(x) + s = ρ·z with s, z ≥ 0. Here c is the distance beyond the
-side, and ρ·z the violation that is left: ρ = 1/w for a row and 0 for a bound, which has to hold. Minimizing
-½·Σ ρ·z² asks for Σ z·∇c = 0 and s·z = 0. Eliminating s and z from the Newton equations leaves the Gram
-matrix with weights 1/(ρ + s/z); an equation has weight w. At a positive minimum, z is a Farkas certificate.
+Each finite side of a row or bound is written as
+
+    c(x) + s = ρ·z,   s ≥ 0,  z ≥ 0,
+
+where c is the signed distance beyond the side, s its slack and z its multiplier. ρ·z is the violation that is
+left: the softness ρ is 1/w for a row of weight w, and 0 for a bound, which has to hold. Minimizing ½·Σ ρ·z²
+asks for Σ z·∇c = 0 and s·z = 0. Eliminating s and z from the Newton equations leaves the Gram matrix with
+weights 1/(ρ + s/z); an equation has weight w. At a positive minimum, z is a Farkas certificate.
+
+A step first predicts with the target s·z = 0. How far the gap Σ s·z could fall along that direction sets the
+real target, and a second solve corrects for the product ds·dz.
 
 Newton's method on the proximity function itself is the limit s·z = 0. It changes few rows per step, and so
 needs hundreds of steps on the harder Netlib problems, where following the central path needs tens.
 """
 
-from __future__ import annotations
-
-from typing import Any
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from parsolve.backends import Max, Sum
-from parsolve.data import Block
+from parsolve.data import Block, returned
 from parsolve.feasibility.gram import Terms
-from parsolve.feasibility.parts import FunctionPart, Part
-from parsolve.feasibility.proof import prove
-from parsolve.feasibility.state import Search, Stage
+from parsolve.feasibility.parts import Box, FunctionPart, Part
+from parsolve.feasibility.slacks import Linearization, Prediction, Slacks
+from parsolve.feasibility.stage import Stage
+from parsolve.feasibility.state import NewtonMemory, Search
+from parsolve.feasibility.verdicts import prove
+from parsolve.linalg.differences import difference_hessian
 
 _MOST_STEPS = 200
+_TO_BOUNDARY = 0.99  # the share of the way to a zero slack or multiplier that a step may go
+_LEAST_TARGET = 1e-4  # of the present mean of s·z; a bolder target loses the central path
+# A proof is tried when the gap is this small beside the violation, again each time that it has fallen by
+# the second factor, and not beyond the third, where only rounding is left.
+_FIRST_PROOF, _NEXT_PROOF, _LAST_PROOF = 1e-8, 1e-4, 1e-30
+_ACTIVE = 1e-3  # a side enters a proof if its violation is at least this share of its slack
 _MOST_DIFFERENCED = 300  # unknowns, for a Hessian by finite differences
+_DIFFERENCE_STEP = 1e-7  # of an unknown's size: about the root of the machine's precision
+_SMALL_UNKNOWN = 1e-3  # an unknown counts as at least this share of the largest
 
 
-class Sides:
-    """The slacks and multipliers of some rows or of the bounds. Vectors in and out have one entry per row."""
+class Newton(Stage[NewtonMemory]):
+    memory_type = NewtonMemory
 
-    def __init__(self, lower: np.ndarray, upper: np.ndarray, softness: np.ndarray) -> None:
-        self.count, live = len(lower), softness < np.inf
-        self.equations = np.flatnonzero((lower == upper) & live & (softness > 0))
-        self.targets, self.equation_weights = upper[self.equations], 1 / softness[self.equations]
-        present = np.array([upper < np.inf, lower > -np.inf]) & (lower < upper) & live
-        self.side, self.row = np.nonzero(present)
-        self.sign = 1.0 - 2 * self.side
-        self.limit, self.softness = np.where(self.side, lower[self.row], upper[self.row]), softness[self.row]
-
-    def _per_row(self, values: np.ndarray, of_equations: Any = 0.0) -> np.ndarray:
-        total = np.bincount(self.row, values, self.count).astype(np.float64)
-        total[self.equations] = of_equations
-        return total
-
-    def begin(self, products: np.ndarray, units: np.ndarray, distance: float) -> None:
-        """A centred start, with every slack at least `distance` in its row's units."""
-        self.s = np.maximum(self.sign * (self.limit - products[self.row]), distance * units[self.row])
-        self.z = 1e-3 * distance**2 / self.s
-
-    def linearize(self, products: np.ndarray) -> tuple[np.ndarray, float, float]:
-        """Columns that Aᵀ turns into the predictor's and the centring's right sides; Σ s·z; Σ ρ·z²."""
-        misses = products[self.equations] - self.targets
-        self.y = self.equation_weights * misses
-        self.w = self.z / (self.softness * self.z + self.s)
-        self.residual = self.sign * (products[self.row] - self.limit) + self.s - self.softness * self.z
-        predictor = self._per_row(self.sign * (self.z + self.w * (self.residual - self.s)), self.y)
-        centring = self._per_row(self.sign * self.w / self.z)
-        value = self.softness @ self.z**2 + self.y @ misses
-        return np.column_stack((predictor, centring)), self.s @ self.z, value
-
-    def gram_weights(self) -> np.ndarray:
-        return self._per_row(self.w, self.equation_weights)
-
-    def direct(self, change: np.ndarray, target: Any) -> float:
-        """Set ds and dz for this change of the products, aiming s·z at `target`. Return 1/(longest step)."""
-        wanted = target - self.s * self.z
-        self.dz = self.w * (self.sign * change[self.row] + self.residual + wanted / self.z)
-        self.ds = (wanted - self.s * self.dz) / self.z
-        return np.max([-self.dz / self.z, -self.ds / self.s], initial=0)
-
-    def predict(self, change: np.ndarray) -> tuple[np.ndarray, float, float]:
-        """The column of the second-order correction, Σ ds·dz, and 1/(longest step)."""
-        ratio = self.direct(change, 0.0)
-        self.second = self.ds * self.dz
-        return self._per_row(self.sign * self.w * self.second / self.z), self.second.sum(), ratio
-
-    def advance(self, length: float) -> None:
-        self.s, self.z = self.s + length * self.ds, self.z + length * self.dz
-
-    def multipliers(self, least: float = 0.0) -> np.ndarray:
-        """y, without the sides whose violation is below `least` times their slack."""
-        return self._per_row(self.sign * self.z * (self.softness * self.z >= least * self.s), self.y)
-
-    def pack(self) -> np.ndarray:
-        table = np.zeros((self.count, 2, 2))
-        table[self.row, self.side] = np.column_stack((self.s, self.z))
-        return table
-
-    def unpack(self, table: np.ndarray) -> None:
-        self.s, self.z = table[self.row, self.side].T.copy()
-
-
-class Newton(Stage):
-    def enter(self, state: Search) -> bool:
-        system, x = self.system, self.system.x0
-        if system.gram.cost == np.inf:
-            return False
+    def enter(self, state: Search) -> NewtonMemory | None:
+        problem, units = self.problem, state.units()
+        if problem.gram.cost == np.inf:
+            return None
         # A start near the boundary is a poor one for an interior method, so linear rows start afresh.
-        x = state.best_x if system.functions else x
-        units = np.ones(system.n) if state.metric is None else np.sqrt(state.metric)
-        state.work |= {"anchor": x, "x": x, "next_proof": 1e-8}
-        self._prepare(state)
-        (distance,) = system.shards.reduce(_distance, x, into=[Max()])
-        distance = max(distance, np.abs((state.best_x - system.x0) / units).max())
-        system.shards.reduce(_begin, x, distance, into=(), changes=True)
+        x = state.best_x if problem.functions else problem.x0
+        self._open(state, x)
+        (distance,) = problem.shards.reduce(_distance, x, into=[Max()])
+        distance = max(distance, np.abs((state.best_x - problem.x0) / units).max())
+        problem.shards.reduce(_begin, x, distance, into=(), changes=True)
         self.bounds.begin(x, units, distance)
-        return True
+        return NewtonMemory(x=x, anchor=x, next_proof=_FIRST_PROOF)
 
-    def _prepare(self, state: Search) -> None:
-        system = self.system
-        system.freeze_functions(state.metric, state.work["anchor"])
-        self.bounds = Sides(*system.box, np.zeros(system.n))
-        (count,) = system.shards.reduce(_open, into=[Sum()], is_pass=False, changes=True)
+    def _open(self, state: Search, anchor: np.ndarray) -> None:
+        problem = self.problem
+        problem.freeze_functions(state.metric, anchor)
+        self.bounds = Slacks(*problem.box, np.zeros(problem.n))
+        (count,) = problem.shards.reduce(_open, into=[Sum()], is_pass=False, changes=True)
         self.sides = max(1, count + len(self.bounds.row))
 
-    def save(self, state: Search) -> dict[str, Any]:
-        return state.work | {"rows": self.system.shards.collect(_pack)[0], "bounds": self.bounds.pack()}
+    def save(self, memory: NewtonMemory) -> NewtonMemory:
+        (rows,) = self.problem.shards.collect(_pack)
+        return replace(memory, rows=rows, bounds=self.bounds.pack())
 
-    def restore(self, state: Search) -> None:
-        self._prepare(state)
-        self.system.shards.reduce(_unpack, state.work.pop("rows"), into=(), is_pass=False, changes=True)
-        self.bounds.unpack(state.work.pop("bounds"))
+    def restore(self, state: Search, memory: NewtonMemory) -> None:
+        assert memory.bounds is not None
+        self._open(state, memory.anchor)
+        self.problem.shards.reduce(_unpack, memory.rows, into=(), is_pass=False, changes=True)
+        self.bounds.unpack(memory.bounds)
+        memory.rows = memory.bounds = None
 
-    def step(self, state: Search) -> bool:
-        system, bounds, work, n = self.system, self.bounds, state.work, self.system.n
-        reduce, x = system.shards.reduce, work["x"]
-        rows = reduce(_linearize, x, system.clip(x), into=(Sum(n, 2), Sum(), Sum()), changes=True)
-        right, gap, value = (a + b for a, b in zip(rows, bounds.linearize(x), strict=True))
-        solve = system.gram.factor(_gram, bounds.gram_weights(), system.box[0] < system.box[1])
-        if solve is None or not np.isfinite(gap + value + right.sum()):
+    def step(self, state: Search, memory: NewtonMemory) -> bool:
+        problem, bounds, x, n = self.problem, self.bounds, memory.x, self.problem.n
+        reduce = problem.shards.reduce
+        rows = reduce(_linearize, x, problem.clip(x), into=(Sum(n), Sum(n), Sum(), Sum()), changes=True)
+        predictor, centring, gap, violation = (a + b for a, b in zip(rows, bounds.linearize(x), strict=True))
+        lo, hi = problem.box
+        solve = problem.gram.factor(partial(_terms, problem.box), bounds.gram_weights(), lo < hi)
+        if solve is None or not np.isfinite(gap + violation + predictor.sum() + centring.sum()):
             return False
-        ending = state.steps >= _MOST_STEPS or work["next_proof"] < 1e-30
-        if ending or (state.steps > 1 and gap <= work["next_proof"] * value):
-            if prove(system, state, _multipliers, ()) or ending:
+        is_last = state.steps >= _MOST_STEPS or memory.next_proof < _LAST_PROOF
+        if is_last or (state.steps > 1 and gap <= memory.next_proof * violation):
+            if prove(problem, state, _multipliers) or is_last:
                 return False
-            work["next_proof"] *= 1e-4
+            memory.next_proof *= _NEXT_PROOF
 
-        dx = -solve(right[:, 0])
-        second, cross, ratio = reduce(_predict, dx, into=(Sum(n), Sum(), Max()), changes=True)
-        own = bounds.predict(dx)
-        length = 1 / max(1, ratio, own[2])
-        shrink = 1 - length + length**2 * (cross + own[1]) / gap if gap > 0 else 0
-        target = np.clip(shrink**3, 1e-4, 1) * gap / self.sides
+        dx = -solve(predictor)
+        of_rows = Prediction(*reduce(_predict, dx, into=(Sum(n), Sum(), Max()), changes=True))
+        of_bounds = bounds.predict(dx)
+        length = 1 / max(1, of_rows.steepness, of_bounds.steepness)
+        gap_left = 1 - length + length**2 * (of_rows.cross + of_bounds.cross) / gap if gap > 0 else 0
+        target = np.clip(gap_left**3, _LEAST_TARGET, 1) * gap / self.sides
 
-        dx = -solve(right[:, 0] + target * right[:, 1] - second - own[0])
-        (ratio,) = reduce(_correct, dx, target, into=[Max()], changes=True)
-        length = 0.99 / max(0.99, ratio, bounds.direct(dx, target - bounds.second))
+        dx = -solve(predictor + target * centring - of_rows.correction - of_bounds.correction)
+        (steepness,) = reduce(_correct, dx, target, into=[Max()], changes=True)
+        length = _TO_BOUNDARY / max(_TO_BOUNDARY, steepness, bounds.correct(dx, target))
         if not np.isfinite(x := x + length * dx).all():
             return False
         reduce(_advance, length, into=(), is_pass=False, changes=True)
         bounds.advance(length)
-        work["x"] = x
-        state.move(system.clip(x), system.pull(system.clip(x)))
+        memory.x, inside = x, problem.clip(x)
+        state.move(inside, problem.proximity(inside))
         return True
 
 
-class Rows(Sides):
-    """A part's `Sides`, with its linearization."""
-
-    matrix: Any
-    point: np.ndarray
-
-
+@np.errstate(divide="ignore")
 def _open(part: Part) -> tuple[int]:
-    with np.errstate(divide="ignore"):
-        part.scratch = Rows(part.lower, part.upper, 1 / part.weights)
-    return (len(part.scratch.row),)
+    part.slacks = Slacks(part.lower, part.upper, 1 / part.weights)
+    return (len(part.slacks.row),)
 
 
 def _distance(part: Part, x: np.ndarray) -> tuple[float]:
     return (np.max(np.abs(part.excesses(x)) * np.sqrt(part.weights), initial=0),)
 
 
+@np.errstate(all="ignore")
 def _begin(part: Part, x: np.ndarray, distance: float) -> tuple[()]:
-    with np.errstate(all="ignore"):
-        part.scratch.begin(part.products(x), part.weights**-0.5, distance)
+    part.slacks.begin(part.products(x), part.weights**-0.5, distance)
     return ()
 
 
 def _pack(part: Part) -> tuple[np.ndarray]:
-    return (part.scratch.pack(),)
+    return (part.slacks.pack(),)
 
 
 def _unpack(part: Part, table: np.ndarray) -> tuple[()]:
-    part.scratch.unpack(table[part.rows])
+    part.slacks.unpack(table[part.rows])
     return ()
 
 
 @np.errstate(all="ignore")
-def _linearize(part: Part, x: np.ndarray, inside: np.ndarray) -> tuple[Any, ...]:
-    rows = part.scratch
-    rows.matrix, rows.point = part.derivative(inside), inside
+def _linearize(part: Part, x: np.ndarray, inside: np.ndarray) -> Linearization:
+    part.tangent, part.tangent_point = part.derivative(inside), inside
     if isinstance(part, FunctionPart):  # it may be undefined outside the bounds
-        products = part.products(inside) + rows.matrix.times(x - inside)
+        rows = part.slacks.linearize(part.products(inside) + part.tangent.times(x - inside))
     else:
-        products = part.products(x)
-    columns, gap, value = rows.linearize(products)
-    return rows.matrix.transposed(columns), gap, value
+        rows = part.slacks.linearize(part.products(x))
+    predictor, centring = part.tangent.transposed(np.column_stack((rows.predictor, rows.centring))).T
+    return rows._replace(predictor=predictor, centring=centring)
 
 
 @np.errstate(all="ignore")
-def _gram(part: Part) -> Terms:
-    curvature = _curvature(part) if isinstance(part, FunctionPart) else None
-    return Terms(part.scratch.matrix, part.scratch.gram_weights(), curvature)
+def _terms(box: Box, part: Part) -> Terms:
+    curvature = _curvature(part, box) if isinstance(part, FunctionPart) else None
+    return Terms.of(part.tangent, part.slacks.gram_weights(), curvature)
 
 
-def _curvature(part: FunctionPart) -> Block | None:
-    """Σ z·∇²g."""
-    rows = part.scratch
-    x, z = rows.point, rows.multipliers()
+def _curvature(part: FunctionPart, box: Box) -> Block | None:
+    """Σ z·∇²g, without the negative part that differences may give it."""
+    x, z = part.tangent_point, part.slacks.multipliers()
     if part.smooth.hess is not None:
-        return part.smooth.hess(x.copy(), z, *part.data)
+        return returned(part.smooth.hess(x.copy(), z, *part.data), f"the hess of {part.smooth.name}")
     if len(x) > _MOST_DIFFERENCED:
         return None
-    here = rows.matrix.transposed(z)
-    steps = np.diag(1e-7 * np.maximum(np.abs(x), 1e-3 * np.abs(x).max() or 1))
-    slopes = np.array([(part.derivative(x + step).transposed(z) - here) / step.max() for step in steps])
-    if not np.isfinite(slopes).all():
+    steps = _DIFFERENCE_STEP * np.maximum(np.abs(x), _SMALL_UNKNOWN * np.abs(x).max() or 1)
+    hessian = difference_hessian(lambda point: part.derivative(point).transposed(z), x, steps, *box)
+    if not np.isfinite(hessian).all():
         return None
-    sizes, axes = np.linalg.eigh((slopes + slopes.T) / 2)
+    sizes, axes = np.linalg.eigh(hessian)
     return (axes * np.maximum(sizes, 0)) @ axes.T
 
 
 @np.errstate(all="ignore")
-def _predict(part: Part, dx: np.ndarray) -> tuple[Any, ...]:
-    column, cross, ratio = part.scratch.predict(part.scratch.matrix.times(dx))
-    return part.scratch.matrix.transposed(column), cross, ratio
+def _predict(part: Part, dx: np.ndarray) -> Prediction:
+    rows = part.slacks.predict(part.tangent.times(dx))
+    return rows._replace(correction=part.tangent.transposed(rows.correction))
 
 
 @np.errstate(all="ignore")
 def _correct(part: Part, dx: np.ndarray, target: float) -> tuple[float]:
-    return (part.scratch.direct(part.scratch.matrix.times(dx), target - part.scratch.second),)
+    return (part.slacks.correct(part.tangent.times(dx), target),)
 
 
 @np.errstate(all="ignore")
 def _advance(part: Part, length: float) -> tuple[()]:
-    part.scratch.advance(length)
+    part.slacks.advance(length)
     return ()
 
 
 def _multipliers(part: Part) -> np.ndarray:
-    return part.scratch.multipliers(least=1e-3)
+    return part.slacks.multipliers(least=_ACTIVE)

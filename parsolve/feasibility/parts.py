@@ -1,35 +1,46 @@
 """What a shard keeps of each constraint block, and its share of a pass."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from parsolve.constraints import CheckedSmooth, checked_sides
-from parsolve.data import Block, require_finite
+from parsolve.data import Block, LinearOperator, require_finite
 from parsolve.errors import InputError
 from parsolve.feasibility import kernels
+from parsolve.feasibility.slacks import Slacks
+from parsolve.feasibility.state import Proximity
 from parsolve.linalg.products import Matrix, Operator, excess
+from parsolve.linalg.storage import storage
 
 Box = tuple[np.ndarray, np.ndarray]
 
 _EPS = np.finfo(float).eps
+_ZERO = 1e-300  # a norm below this cannot be divided by
+_NARROWED_FROM = 100  # entries for each unknown; with fewer, moving x to its places costs more than it saves
 _SCREENED_ROW_BYTES = 160  # screening keeps 12 bytes a row, which shorter rows do not repay
 
 
-class Pull(NamedTuple):
-    """One pass at x, for excesses e and row weights w. See `kernels.project`."""
+@dataclass
+class Cuts:
+    """A part's linear rows in a proof, and their multipliers. For a function, `rows` at each point."""
 
-    v: np.ndarray
-    beta: float
-    worst: float
-    squares: float
+    matrix: Matrix | Operator
+    y: np.ndarray
+    sides: np.ndarray
+    """The side that each multiplier weighs; a multiplier never changes its sign."""
+    side_sizes: np.ndarray
+    units: np.ndarray
+    """√w, the size of a multiplier per unit of distance."""
+    rows: np.ndarray | None = None
+
+    def weights(self) -> np.ndarray:
+        return np.abs(self.y) * self.units
 
 
 class Part(ABC):
@@ -40,14 +51,16 @@ class Part(ABC):
     upper: np.ndarray
     weights: np.ndarray
     """w: the user's weight λ of each row, over its squared norm; zero for a zero row."""
-    given: Any = 1.0
+    given_weights: np.ndarray | float = 1.0
     """λ."""
     rows: slice
     """Where these rows lie among those of all blocks."""
-    scratch: Any = None
-    """What the Newton stage keeps here between its calls."""
-    proof: Any = None
-    """What a proof in the making keeps here."""
+    slacks: Slacks
+    """The Newton stage's, with the rows' gradients `tangent` at `tangent_point`."""
+    tangent: Matrix | Operator
+    tangent_point: np.ndarray
+    cuts: Cuts
+    """Of the proof in the making."""
 
     def __init__(self, start: int, block: int) -> None:
         self.start, self.block = start, block
@@ -56,23 +69,27 @@ class Part(ABC):
     def products(self, x: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
-    def derivative(self, x: np.ndarray) -> Any:
-        """The rows' gradients at x, as a `Matrix` or an `Operator`."""
+    def derivative(self, x: np.ndarray) -> Matrix | Operator:
+        """The rows' gradients at x."""
 
     @abstractmethod
     def normalize(self, metric: np.ndarray | None, x: np.ndarray | None) -> None:
         """Set `weights` from the norms Σ a²·metric. Functions take theirs at x, or else at each point."""
 
-    def product_chunks(self, x: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    def product_tiles(self, x: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
         """`products`, a range of rows at a time."""
         yield slice(0, self.count), self.products(x)
+
+    def stated_sides(self) -> Sequence[np.ndarray]:
+        """The numbers of the caller's that set the scale of a violation."""
+        return _compact(self.lower), _compact(self.upper)
 
     def excesses(self, x: np.ndarray) -> np.ndarray:
         return excess(self.products(x), self.lower, self.upper)
 
     @abstractmethod
-    def project(self, x: np.ndarray) -> tuple[Any, ...]:
-        """This part's terms of a `Pull`."""
+    def proximity(self, x: np.ndarray) -> Proximity:
+        """This part's terms of the sums."""
 
     def cycle(self, x: np.ndarray, relaxation: float, box: Box | None, origin: np.ndarray | None) -> float:
         """See `kernels.cycle`."""
@@ -80,19 +97,18 @@ class Part(ABC):
 
     def weigh(self, norms: np.ndarray) -> None:
         """Set `weights` to λ/norms, in the place of `norms`."""
-        norms[norms < 1e-300] = np.inf
-        self.weights = np.divide(self.given, norms, out=norms)
+        norms[norms < _ZERO] = np.inf
+        self.weights = np.divide(self.given_weights, norms, out=norms)
 
 
 class MatrixPart(Part):
-    def __init__(self, start: int, block: int, name: str, A: Block, lower: Any, upper: Any) -> None:
+    def __init__(
+        self, start: int, block: int, name: str, A: Block, lower: ArrayLike, upper: ArrayLike
+    ) -> None:
         super().__init__(start, block)
         self.name, self.matrix, self.count = name, Matrix(A), A.shape[0]
         self.lower, self.upper = checked_sides(name, start, self.count, lower, upper)
-        if sp.issparse(A):
-            self.stored = A.indptr, A.indices.view(f"u{A.indices.itemsize}"), A.data
-        else:
-            self.stored = None, None, A.reshape(-1)
+        self.stored = storage(A)
         self._sides = _compact(self.lower), _compact(self.upper)
         size = sum(array.nbytes for array in self.stored if array is not None)
         screened = self.count if size >= _SCREENED_ROW_BYTES * self.count else 0
@@ -102,8 +118,8 @@ class MatrixPart(Part):
     def products(self, x: np.ndarray) -> np.ndarray:
         return self.matrix.times(x)
 
-    def product_chunks(self, x: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        return ((rows, chunk @ x) for rows, chunk in self.matrix.tiles())
+    def product_tiles(self, x: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        return ((rows, tile @ x) for rows, tile in self.matrix.tiles())
 
     def derivative(self, x: np.ndarray) -> Matrix:
         return self.matrix
@@ -117,7 +133,7 @@ class MatrixPart(Part):
             raise InputError(f"row {row} (counting from 0) of {self.name} is too large to square; scale it")
         self.weigh(squares)
 
-    def project(self, x: np.ndarray) -> tuple[Any, ...]:
+    def proximity(self, x: np.ndarray) -> Proximity:
         if len(self._reach):
             move, size = kernels.distances(x, self._last)
             # The last term covers the rounding of a row's product, both here and where it was last taken.
@@ -125,19 +141,24 @@ class MatrixPart(Part):
         (indptr, indices, data), rest = self.stored, (*self._sides, self.weights)
         screen = self._reach, self._safe_until, self._travelled
         if self._narrow is None:
-            return kernels.project(indptr, indices, data, *rest, x, *screen)
+            return Proximity(*kernels.proximity(indptr, indices, data, *rest, x, *screen))
         indices, places = self._narrow
         spread = np.zeros(places[-1] + 1)
         spread[places] = x
-        v, *numbers = kernels.project(indptr, indices, data, *rest, spread, *screen)
-        return v[places], *numbers
+        v, *numbers = kernels.proximity(indptr, indices, data, *rest, spread, *screen)
+        return Proximity(v[places], *numbers)
 
     @cached_property
     def _narrow(self) -> tuple[np.ndarray, np.ndarray] | None:
         """16-bit indices and each unknown's place, where they fit and add a sixth to the memory at most."""
         _, indices, data = self.stored
         n = self.matrix.shape[1]
-        if indices is None or data.itemsize < 8 or len(data) < 100 * n or kernels.staggered(n) > 2**16:
+        if (
+            indices is None
+            or data.itemsize < 8
+            or len(data) < _NARROWED_FROM * n
+            or kernels.staggered(n) > 2**16
+        ):
             return None
         return kernels.narrowed(indices), kernels.staggered(np.arange(n))
 
@@ -153,7 +174,16 @@ def _compact(side: np.ndarray) -> np.ndarray:
 
 
 class OperatorPart(Part):
-    def __init__(self, start: int, block: int, name: str, A: Any, lower: Any, upper: Any, norms: Any) -> None:
+    def __init__(
+        self,
+        start: int,
+        block: int,
+        name: str,
+        A: LinearOperator,
+        lower: ArrayLike,
+        upper: ArrayLike,
+        norms: np.ndarray | None,
+    ) -> None:
         super().__init__(start, block)
         self.matrix, self.count = Operator(A, name), A.shape[0]
         self.lower, self.upper = checked_sides(name, start, self.count, lower, upper)
@@ -169,11 +199,13 @@ class OperatorPart(Part):
     def normalize(self, metric: np.ndarray | None, x: np.ndarray | None) -> None:
         self.weigh(self._squares.copy())
 
-    def project(self, x: np.ndarray) -> tuple[Any, ...]:
+    def proximity(self, x: np.ndarray) -> Proximity:
         with np.errstate(all="ignore"):
             e = self.excesses(x)
-            pull = self.weights * e
-            return self.matrix.transposed(pull), pull @ e, np.abs(e[self.weights > 0]).max(initial=0), e @ e
+            y = self.weights * e
+            return Proximity(
+                self.matrix.transposed(y), y @ e, np.abs(e[self.weights > 0]).max(initial=0), e @ e
+            )
 
 
 class FunctionPart(Part):
@@ -196,14 +228,18 @@ class FunctionPart(Part):
         self.lengths: np.ndarray | None = None
         if np.isfinite(first).all():  # an overflow is no bad input: the solve ends with a message
             gradient = self.derivative(x0).block
-            if np.isnan(gradient.data if sp.issparse(gradient) else gradient).any():
+            if np.isnan(gradient if isinstance(gradient, np.ndarray) else gradient.data).any():
                 require_finite(gradient, f"at the start, the jac of {smooth.name}", start)
 
-    def _values(self, x: np.ndarray, data: Any) -> np.ndarray:
+    def stated_sides(self) -> Sequence[np.ndarray]:
+        is_ball = self.smooth.exact and self.data
+        return self.data[-1:] if is_ball else super().stated_sides()
+
+    def _values(self, x: np.ndarray, data: Sequence[Block]) -> np.ndarray:
         with np.errstate(all="ignore"):  # a trial point may overflow, which the methods handle
             return self.smooth.values(x, data)
 
-    def _gradients(self, x: np.ndarray, data: Any, count: int) -> Block:
+    def _gradients(self, x: np.ndarray, data: Sequence[Block], count: int) -> Block:
         with np.errstate(all="ignore"):
             return self.smooth.gradients(x, data, count)
 
@@ -223,19 +259,20 @@ class FunctionPart(Part):
         with np.errstate(over="ignore"):
             self.weigh(np.ones(self.count) if self.lengths is None else self.lengths**2)
 
-    def project(self, x: np.ndarray) -> tuple[Any, ...]:
+    def proximity(self, x: np.ndarray) -> Proximity:
         g = self.products(x)
         violated = np.flatnonzero(~(g <= 0))
         if not len(violated) or not np.isfinite(g := g[violated]).all():
-            return np.zeros(len(x)), *[np.inf if len(violated) else 0.0] * 3
+            size = np.inf if len(violated) else 0.0
+            return Proximity(np.zeros(len(x)), size, size, size)
         if self.data:
             t = self._gradients(x, [rows[violated] for rows in self.data], len(violated))
         else:
             t = self._gradients(x, (), self.count)[violated]
         with np.errstate(all="ignore"):
             lengths = _lengths(t) if self.lengths is None else self.lengths[violated]
-            pull = np.broadcast_to(self.given, self.count)[violated] * (g / lengths)
-            return t.T @ (pull / lengths), pull @ (g / lengths), g.max(), g @ g
+            y = np.broadcast_to(self.given_weights, self.count)[violated] * (g / lengths)
+            return Proximity(t.T @ (y / lengths), y @ (g / lengths), g.max(), g @ g)
 
     def cycle(self, x: np.ndarray, relaxation: float, box: Box | None, origin: np.ndarray | None) -> float:
         at_origin = np.zeros(self.count) if origin is None else np.maximum(self.products(origin), 0)
@@ -252,9 +289,9 @@ class FunctionPart(Part):
             t = self._gradients(x, data, len(g))[[row - first]]
             with np.errstate(all="ignore"):
                 length = _lengths(t)[0]
-                pull = g[row - first] / length / length
-                x -= t.T @ [relaxation * pull]
-                beta += pull * at_origin[row]
+                y = g[row - first] / length / length
+                x -= t.T @ [relaxation * y]
+                beta += y * at_origin[row]
             if not np.isfinite(x).all():
                 break
             if box is not None:
@@ -268,7 +305,7 @@ def _lengths(t: Block, metric: np.ndarray | None = None) -> np.ndarray:
     factors = np.ones(t.shape[1]) if metric is None else metric
     with np.errstate(all="ignore"):
         sums = Matrix(t).row_sums(1, np.ones(t.shape[1]))
-        sums[~(sums > 1e-300)] = 1
+        sums[~(sums > _ZERO)] = 1
         scaled = sp.diags_array(1 / sums) @ t if sp.issparse(t) else t / sums[:, None]
         lengths = sums * np.sqrt(Matrix(scaled).row_sums(2, factors))
     return np.where(lengths > 0, lengths, 1)

@@ -4,43 +4,59 @@ With excesses e, gradients t and weights w = λ/‖t‖², a pass gives v = Σ w
 point z has v·(x − z) ≥ β, so the step β/‖v‖² along −v is the projection on a halfspace that holds them all.
 """
 
-from __future__ import annotations
-
 from abc import abstractmethod
-from typing import Any
 
 import numpy as np
 
 from parsolve.backends import Sum
 from parsolve.errors import InputError
-from parsolve.feasibility.parts import Box, Part
-from parsolve.feasibility.problem import System
-from parsolve.feasibility.state import Search, Stage
-from parsolve.feasibility.superiorization import Superiorization
+from parsolve.feasibility.parts import Box, MatrixPart, OperatorPart, Part
+from parsolve.feasibility.problem import Problem
+from parsolve.feasibility.stage import Stage
+from parsolve.feasibility.state import ProjectionMemory, Search
+from parsolve.feasibility.superiorization import Superiorization, is_spent
+
+_AT_REST = 1e-15  # a step below this share of x is rounding
+_MARKED_FALL = 0.9  # of the violation, for the subgradient stage
+_PATIENCE = 500  # its steps without such a fall, beyond as many as it took to get there
 
 
-class Projections(Stage):
+class Projections(Stage[ProjectionMemory]):
     """x ← the projection on the box of `target(x)`, after a superiorizing perturbation if there is one."""
 
-    def __init__(self, system: System, relaxation: float, superiorization: Superiorization | None) -> None:
-        super().__init__(system)
+    memory_type = ProjectionMemory
+
+    def __init__(self, problem: Problem, relaxation: float, superiorization: Superiorization | None) -> None:
+        super().__init__(problem)
         self.relaxation, self.superiorization = relaxation, superiorization
+        self.require_suitable(problem)
+
+    def require_suitable(self, problem: Problem) -> None:
+        """Refuse constraints that this method cannot take."""
 
     @abstractmethod
     def target(self, state: Search) -> np.ndarray: ...
 
-    def restore(self, state: Search) -> None:
-        self.system.freeze_functions(None, None)
+    def enter(self, state: Search) -> ProjectionMemory:
+        self.restore(state, memory := ProjectionMemory())
+        state.move(state.best_x, self.problem.proximity(state.best_x))
+        return memory
 
-    def step(self, state: Search) -> bool:
-        system, before = self.system, state.x
-        if self.superiorization and (x := self.superiorization.perturb(state)) is not state.x:
-            state.move(x, system.pull(x))
-        x = system.clip(self.target(state))
-        if not np.isfinite(x).all() or np.abs(x - before).max() <= 1e-15 * np.abs(x).max():
+    def restore(self, state: Search, memory: ProjectionMemory) -> None:
+        self.problem.freeze_functions(None, None)
+
+    def prepare_proof(self, state: Search) -> None:
+        self.problem.freeze_functions(None, state.x)
+
+    def step(self, state: Search, memory: ProjectionMemory) -> bool:
+        problem, before = self.problem, state.x
+        if self.superiorization and (x := self.superiorization.perturb(state, memory)) is not state.x:
+            state.move(x, problem.proximity(x))
+        x = problem.clip(self.target(state))
+        if not np.isfinite(x).all() or np.abs(x - before).max() <= _AT_REST * np.abs(x).max():
             state.proof_due = True
             return False
-        state.move(x, system.pull(x))
+        state.move(x, problem.proximity(x))
         return state.at_x.worst < np.inf
 
     def extrapolated(self, x: np.ndarray, v: np.ndarray, beta: float) -> np.ndarray:
@@ -51,7 +67,7 @@ class Projections(Stage):
 
 class Pps(Projections):
     def target(self, state: Search) -> np.ndarray:
-        return state.x - self.relaxation / self.system.m * state.at_x.v
+        return state.x - self.relaxation / self.problem.m * state.at_x.v
 
 
 class Ppsa(Projections):
@@ -59,24 +75,44 @@ class Ppsa(Projections):
         return self.extrapolated(state.x, state.at_x.v, state.at_x.beta)
 
 
+class Superiorized(Ppsa):
+    """PPSA for as long as superiorization perturbs it, which a method with a memory would not survive."""
+
+    def step(self, state: Search, memory: ProjectionMemory) -> bool:
+        return super().step(state, memory) and not is_spent(memory)
+
+
+class Subgradient(Ppsa):
+    """PPSA while it gains. It needs no smoothness, so it passes kinks where the other stages stop."""
+
+    def step(self, state: Search, memory: ProjectionMemory) -> bool:
+        if state.best_violation < _MARKED_FALL * memory.record:
+            memory.record, memory.record_step = state.best_violation, state.steps
+        return super().step(state, memory) and state.steps < _PATIENCE + 2 * memory.record_step
+
+
 class Pcs(Projections):
     """Each shard cycles through its own rows, and the end points are averaged (Censor et al., 2001)."""
 
-    def __init__(self, system: System, relaxation: float, superiorization: Superiorization | None) -> None:
-        super().__init__(system, relaxation, superiorization)
-        if system.has_operator:
+    def require_suitable(self, problem: Problem) -> None:
+        if problem.has_operator:
             raise InputError("a cyclic method needs rows, which a LinearOperator lacks; use auto or ppsa")
-        if system.weights is not None:
+        if problem.weights is not None:
             raise InputError("weights belong to the parallel methods; a cyclic method takes none")
 
-    def strings(self, x: np.ndarray, relaxation: float, box: Box | None, with_beta: bool) -> tuple[Any, ...]:
-        shards = self.system.shards
-        sums = shards.reduce(_cycle, x, relaxation, box, with_beta, into=(Sum(len(x)), Sum()), as_list=True)
-        return tuple(total / shards.count for total in sums)
+    def strings(
+        self, x: np.ndarray, relaxation: float, box: Box | None, with_beta: bool
+    ) -> tuple[np.ndarray, float]:
+        shards = self.problem.shards
+        end, beta = shards.reduce(
+            _cycle, x, relaxation, box, with_beta, into=(Sum(len(x)), Sum()), as_list=True
+        )
+        return end / shards.count, beta / shards.count
 
     def target(self, state: Search) -> np.ndarray:
-        box = self.system.box if self.system.bounded else None
-        return self.strings(state.x, self.relaxation, box, with_beta=False)[0]
+        box = self.problem.box if self.problem.bounded else None
+        end, _ = self.strings(state.x, self.relaxation, box, with_beta=False)
+        return end
 
 
 class Pcsa(Pcs):
@@ -86,14 +122,16 @@ class Pcsa(Pcs):
 
 
 class Pos(Pcs):
-    def __init__(self, system: System, relaxation: float, superiorization: Superiorization | None) -> None:
-        super().__init__(system, relaxation, superiorization)
-        for block in system.functions:
+    def require_suitable(self, problem: Problem) -> None:
+        super().require_suitable(problem)
+        for block in problem.functions:
             if not block.exact:
                 raise InputError(f"pos needs exact projections, and {block.name} has none; use pcs or auto")
 
 
-def _cycle(parts: list[Part], x: np.ndarray, relaxation: float, box: Box | None, with_beta: bool) -> Any:
+def _cycle(
+    parts: list[Part], x: np.ndarray, relaxation: float, box: Box | None, with_beta: bool
+) -> tuple[np.ndarray, float]:
     end = x.copy()
     beta = sum(part.cycle(end, relaxation, box, x if with_beta else None) for part in parts)
     return end, beta
@@ -105,21 +143,18 @@ class Diagonal(Projections):
     column_power: int
     """The weightings start from the column sums of |A| to this power."""
 
-    def __init__(self, system: System, relaxation: float, superiorization: Superiorization | None) -> None:
-        super().__init__(system, relaxation, superiorization)
+    def require_suitable(self, problem: Problem) -> None:
         name = type(self).__name__.lower()
-        if system.functions:
+        if problem.functions:
             raise InputError(f"{name} is for Linear constraints alone; use auto or ppsa")
-        if system.has_operator and not isinstance(self, Sirt):
+        if problem.has_operator and not isinstance(self, Sirt):
             raise InputError(f"{name} counts nonzeros, which a LinearOperator hides; use sirt, ppsa or auto")
 
-    def restore(self, state: Search) -> None:
-        system = self.system
-        if "sums" not in state.work:
-            (sums,) = system.shards.reduce(_column_sums, self.column_power, into=[Sum(system.n)])
-            state.work["sums"] = sums
-        sums = state.work["sums"]
-        self.factors = np.divide(1, sums, out=np.zeros(system.n), where=sums > 0)
+    def restore(self, state: Search, memory: ProjectionMemory) -> None:
+        n, sums = self.problem.n, memory.sums
+        if sums is None:
+            (sums,) = self.problem.shards.reduce(_column_sums, self.column_power, into=[Sum(n)])
+        memory.sums, self.factors = sums, np.divide(1, sums, out=np.zeros(n), where=sums > 0)
         self.weigh_rows(sums)
 
     def weigh_rows(self, sums: np.ndarray) -> None:
@@ -135,7 +170,7 @@ class Sirt(Diagonal):
     column_power = 1
 
     def weigh_rows(self, sums: np.ndarray) -> None:
-        self.system.shards.reduce(_weigh_rows, 1, np.ones_like(sums), into=(), changes=True)
+        self.problem.shards.reduce(_weigh_rows, 1, np.ones_like(sums), into=(), changes=True)
 
 
 class Cav(Diagonal):
@@ -145,7 +180,7 @@ class Cav(Diagonal):
 
     def weigh_rows(self, sums: np.ndarray) -> None:
         self.factors = np.ones_like(sums)
-        self.system.shards.reduce(_weigh_rows, 2, sums, into=(), changes=True)
+        self.problem.shards.reduce(_weigh_rows, 2, sums, into=(), changes=True)
 
 
 class Drop(Diagonal):
@@ -154,11 +189,11 @@ class Drop(Diagonal):
     column_power = 0
 
 
-def _column_sums(part: Any, power: int) -> tuple[np.ndarray]:
-    return (part.matrix.column_sums(power, part.given * np.ones(part.count)),)
+def _column_sums(part: MatrixPart | OperatorPart, power: int) -> tuple[np.ndarray]:
+    return (part.matrix.column_sums(power, part.given_weights * np.ones(part.count)),)
 
 
-def _weigh_rows(part: Any, power: int, factors: np.ndarray) -> tuple[()]:
+def _weigh_rows(part: MatrixPart | OperatorPart, power: int, factors: np.ndarray) -> tuple[()]:
     part.weigh(part.matrix.row_sums(power, factors))
     return ()
 

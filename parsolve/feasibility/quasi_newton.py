@@ -4,75 +4,87 @@ The pass of PPSA gives β, twice the proximity function, and v, its gradient. So
 as a rule, and with an empty memory it is PPSA's. Unknowns that the gradient holds at a bound are left out.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
 
-from parsolve.feasibility.problem import System
-from parsolve.feasibility.state import Search, Stage
+from parsolve.feasibility.problem import Problem
+from parsolve.feasibility.stage import Stage
+from parsolve.feasibility.state import QuasiNewtonMemory, Search
 from parsolve.jit import kernel
 
 _WINDOW = 25  # iterations between two judgements of the progress
 _PLATEAU = 1e-3  # β fell by less than this in a window: it may be heading for a positive minimum
-_FLAT = 1e-10
+_FLAT = 1e-10  # and by less than this: it has arrived
+_FEWEST_PAIRS, _MOST_PAIRS = 5, 20
+_ENTRIES_PER_PAIR = (
+    12  # for each unknown, so that the memory stays small beside the matrix, in bytes and work
+)
+_SMALL_MATRIX = 2_000_000  # entries; a smaller matrix gets the memory of one of this size
+_RENEWAL = 0.01  # the fall of β after which the functions' frozen weights are out of date
+_TRIALS, _TRIALS_WITHOUT_MEMORY = 8, 30
+_SUFFICIENT = 1e-4  # Armijo's share of the decrease that the slope promises
+_ROUNDING = 1e-15  # a smaller share of β cannot be seen to fall
+_SHORTEST, _LONGEST = 0.01, 0.5  # bounds on the factor by which a failed trial shortens the step
 
 
-class QuasiNewton(Stage):
+class QuasiNewton(Stage[QuasiNewtonMemory]):
     """`worth_leaving(iterations so far, iterations still needed)` says when a later stage is cheaper."""
+
+    memory_type = QuasiNewtonMemory
 
     def __init__(
         self,
-        system: System,
+        problem: Problem,
         tol: float,
         relaxation: float,
         worth_leaving: Callable[[int, float], bool] | None,
     ) -> None:
-        super().__init__(system)
+        super().__init__(problem)
         self.tol, self.relaxation, self.worth_leaving = tol, relaxation, worth_leaving
-        # The memory stays small beside the matrix, in bytes and in work.
-        self.memory = int(np.clip(max(system.entries, 2_000_000) // (12 * system.n), 5, 20))
-        self.ones = np.ones(system.n)
+        self.ones = np.ones(problem.n)
 
-    def enter(self, state: Search) -> bool:
-        steps = np.zeros((2, self.memory, self.system.n))
-        state.work |= {"anchor": state.best_x, "steps": steps, "kept": 0, "next_proof": 0}
-        super().enter(state)
-        state.work |= {"anchor_beta": state.at_x.beta, "window_beta": state.at_x.beta}
-        return True
+    def enter(self, state: Search) -> QuasiNewtonMemory:
+        problem, x = self.problem, state.best_x
+        problem.freeze_functions(state.metric, x)
+        state.move(x, problem.proximity(x))
+        pairs = max(problem.entries, _SMALL_MATRIX) // (_ENTRIES_PER_PAIR * problem.n)
+        steps = np.zeros((2, np.clip(pairs, _FEWEST_PAIRS, _MOST_PAIRS), problem.n))
+        return QuasiNewtonMemory(
+            steps=steps, anchor=x, anchor_beta=state.at_x.beta, window_beta=state.at_x.beta
+        )
 
-    def restore(self, state: Search) -> None:
-        self.system.freeze_functions(state.metric, state.work["anchor"])
+    def restore(self, state: Search, memory: QuasiNewtonMemory) -> None:
+        self.problem.freeze_functions(state.metric, memory.anchor)
 
-    def step(self, state: Search) -> bool:
-        work = state.work
-        if self.system.functions and state.at_x.beta < 0.01 * work["anchor_beta"]:
+    def step(self, state: Search, memory: QuasiNewtonMemory) -> bool:
+        if self.problem.functions and state.at_x.beta < _RENEWAL * memory.anchor_beta:
             # The functions' weights are frozen, so that there is one function to minimize. Renew them.
-            work |= {"anchor": state.x, "kept": 0, "window_beta": np.inf}
-            self.restore(state)
-            state.move(state.x, self.system.pull(state.x))
-            work["anchor_beta"] = state.at_x.beta
-        moved = self._search(state)
-        if not moved and work["kept"]:
-            work["kept"] = 0
-            moved = self._search(state)
+            memory.anchor, memory.kept, memory.window_beta = state.x, 0, np.inf
+            self.restore(state, memory)
+            state.move(state.x, self.problem.proximity(state.x))
+            memory.anchor_beta = state.at_x.beta
+        moved = self._search(state, memory)
+        if not moved and memory.kept:
+            memory.kept = 0
+            moved = self._search(state, memory)
         if not moved:
             state.proof_due = True
             return False
-        return (state.steps + 1) % _WINDOW != 0 or self._is_promising(state)
+        return (state.steps + 1) % _WINDOW != 0 or self._is_promising(state, memory)
 
-    def _search(self, state: Search) -> bool:
+    def _search(self, state: Search, memory: QuasiNewtonMemory) -> bool:
         """Backtrack along the projected path until β falls."""
-        system, work, x, here = self.system, state.work, state.x, state.at_x
+        problem, x, here, (lo, hi) = self.problem, state.x, state.at_x, self.problem.box
         metric = self.ones if state.metric is None else state.metric
-        if system.bounded:
-            metric = metric * np.where(here.v > 0, x > system.box[0], x < system.box[1])
-        first_length = self.relaxation * here.beta
-        direction, overshoot = _direction(here.v, metric, work["steps"], work["kept"], first_length)
+        if problem.bounded:
+            metric = metric * np.where(here.v > 0, x > lo, x < hi)
+        direction, overshoot = _direction(
+            here.v, metric, memory.steps, memory.kept, self.relaxation * here.beta
+        )
         length = 1.0
-        for _ in range(8 if work["kept"] else 30):
-            trial = system.clip(x - length * direction)
+        for _ in range(_TRIALS if memory.kept else _TRIALS_WITHOUT_MEMORY):
+            trial = problem.clip(x - length * direction)
             step = np.subtract(trial, x)
             slope = here.v @ step
             if not np.isfinite(slope) or not step.any():
@@ -80,25 +92,25 @@ class QuasiNewton(Stage):
             if slope >= 0:  # the box bent the step uphill
                 length /= 4
                 continue
-            there = system.pull(trial)
-            if there.beta < here.beta + 2e-4 * slope or there.worst <= self.tol:
-                _remember(step, there.v - here.v, overshoot, work["steps"], work["kept"])
-                work["kept"] += 1
+            there = problem.proximity(trial)
+            if there.beta < here.beta + 2 * _SUFFICIENT * slope or there.worst <= self.tol:
+                _remember(step, there.v - here.v, overshoot, memory.steps, memory.kept)
+                memory.kept += 1
                 state.move(trial, there)
                 return True
-            if -slope < 1e-15 * here.beta:
+            if -slope < _ROUNDING * here.beta:
                 return False
-            length *= np.clip(-slope / (there.beta - here.beta - 2 * slope), 0.01, 0.5)
+            length *= np.clip(-slope / (there.beta - here.beta - 2 * slope), _SHORTEST, _LONGEST)
         return False
 
-    def _is_promising(self, state: Search) -> bool:
-        work, here, steps = state.work, state.at_x, state.steps + 1
-        rate, work["window_beta"] = np.log(work["window_beta"] / here.beta), here.beta
+    def _is_promising(self, state: Search, memory: QuasiNewtonMemory) -> bool:
+        here, steps = state.at_x, state.steps + 1
+        rate, memory.window_beta = np.log(memory.window_beta / here.beta), here.beta
         needed = 2 * _WINDOW * np.log(here.worst / self.tol) / rate
         if self.worth_leaving and self.worth_leaving(steps, needed):
             return False
-        if rate < _FLAT or (rate < _PLATEAU and steps >= work["next_proof"]):
-            work["next_proof"], state.proof_due = 2 * steps, True
+        if rate < _FLAT or (rate < _PLATEAU and steps >= memory.next_proof):
+            memory.next_proof, state.proof_due = 2 * steps, True
         return rate >= _FLAT
 
 

@@ -1,53 +1,35 @@
 """The front door: `feasible_point` and its result."""
 
-from __future__ import annotations
-
 import warnings
-from dataclasses import dataclass
-from typing import Any, Unpack
+from collections.abc import Sequence
+from typing import Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from parsolve.constraints import check_constraints
+from parsolve.constraints import BoundsLike, ConstraintLike, check_constraints
+from parsolve.data import RowsLike
 from parsolve.errors import InputError, callers_level, one_of, positive
 from parsolve.feasibility.method import METHODS, Feasibility
-from parsolve.feasibility.problem import System
-from parsolve.feasibility.superiorization import Superiorization
-from parsolve.run import Options, Result, Run, Status, collective
+from parsolve.feasibility.problem import Problem
+from parsolve.feasibility.results import FeasibilityResult
+from parsolve.feasibility.superiorization import Function, Superiorization, TotalVariation
+from parsolve.run import Options, Run, Status, collective
 
 TOL = 1e-6
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class FeasibilityResult(Result):
-    """Rows are numbered from 0, through the constraint blocks in order."""
-
-    x: np.ndarray
-    """Inside the bounds. Unless it is feasible or within the discrepancy, the least violating point found."""
-    max_violation: float
-    """The largest amount by which `x` breaks a constraint, in the caller's units."""
-    worst_rows: np.ndarray
-    """Up to five rows that `x` breaks by more than `tol`, the worst first."""
-    worst_violations: np.ndarray
-    certificate: np.ndarray | None = None
-    """If infeasible, the Farkas multipliers y: positive ones weigh `upper`, negative ones `lower`."""
-    cut_points: np.ndarray | None = None
-    """If the proof involves functions: the points, one per row, where they were linearized."""
-    cut_weights: np.ndarray | None = None
-    """The multipliers of the linearizations at each of those points. They add up to `certificate`."""
-
-
 @collective
 def feasible_point(
-    constraints: Any,
-    x0: Any = None,
+    constraints: ConstraintLike | Sequence[ConstraintLike],
+    x0: ArrayLike | None = None,
     *,
-    bounds: Any = None,
+    bounds: BoundsLike = None,
     method: str = "auto",
     tol: float | None = None,
     relaxation: float = 1.0,
-    weights: Any = None,
-    superiorize: Any = None,
+    weights: RowsLike | None = None,
+    superiorize: str | TotalVariation | Sequence[Function] | None = None,
     discrepancy: float | None = None,
     **options: Unpack[Options],
 ) -> FeasibilityResult:
@@ -76,32 +58,32 @@ def feasible_point(
         x0 = np.clip(checked.vectors["x0"], lo, hi)
         if isinstance(superiorize, tuple | list):
             superiorize = [run.team.mirrored(function) for function in superiorize]
-        system = System(run, blocks, (lo, hi), x0, checked.paired_weights(run.team, weights))
-        steering = None if superiorize is None else Superiorization(system, superiorize)
-        solver = Feasibility(system, method, tol, relaxation, steering, discrepancy)
+        problem = Problem(run, blocks, (lo, hi), x0, checked.paired_weights(run.team, weights))
+        steering = None if superiorize is None else Superiorization(problem, superiorize)
+        solver = Feasibility(problem, method, tol, relaxation, steering, discrepancy)
         settings = {
             "solver": "feasibility",
             "method": method,
             "tol": tol,
             "relaxation": relaxation,
             "discrepancy": discrepancy,
-            "weights": system.weights,
+            "weights": problem.weights,
             "x0": x0,
             "bounds": (lo, hi),
-            "blocks": system.starts,
+            "blocks": problem.starts,
             "sides": checked.unsharded_sides(),
         }
-        state = run.iterate(solver, settings, lambda: system.probe(steering.merit if steering else None))
+        state = run.iterate(solver, settings, lambda: problem.probe(steering.merit if steering else None))
         if state.status is Status.LIMIT and not run.outcome(state)["resumable"]:
             solver.conclude(state)
 
-        rows, violations = system.worst_rows(state.best_x)
+        rows, violations = problem.worst_rows(state.best_x)
         if state.status is Status.FEASIBLE and not (violations <= tol).all():
             # A checkpoint knows the caller's functions by a few values only.
             state.status = Status.STALLED
             state.message = "The checkpoint's point does not meet these functions. Delete it to start afresh."
         if state.status is Status.FEASIBLE and len(violations):
-            state.message += _warn_of_tiny_sides(system, tol)
+            state.message += _warn_of_tiny_sides(problem, tol)
         points, multipliers = state.linearizations or (None, None)
         return FeasibilityResult(
             **run.outcome(state),
@@ -115,9 +97,9 @@ def feasible_point(
         )
 
 
-def _warn_of_tiny_sides(system: System, tol: float) -> str:
+def _warn_of_tiny_sides(problem: Problem, tol: float) -> str:
     """Warn of a block that `tol` swallows whole, and return the warning for the message."""
-    for block, size in zip(system.blocks, system.largest_sides(), strict=True):
+    for block, size in zip(problem.blocks, problem.largest_sides(), strict=True):
         if 0 < size <= tol:
             warning = (
                 f"The sides of {block.name} are at most {size:.2g} in size, and tol={tol:g} is absolute, so "

@@ -1,24 +1,75 @@
-"""The state of a search for a feasible point, and the stages that a method is made of."""
+"""All that changes during a search for a feasible point. Field names are part of the checkpoint format."""
 
-from __future__ import annotations
-
-from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from parsolve.feasibility.parts import Pull
-from parsolve.feasibility.problem import System
 from parsolve.run import State
+
+
+class Proximity(NamedTuple):
+    """What one pass finds at x, for the rows' excesses e, gradients t and weights w."""
+
+    v: np.ndarray
+    """Σ w·e·t, the gradient of the proximity function."""
+    beta: float
+    """Σ w·e², twice its value."""
+    worst: float
+    """The largest |e|; infinite if anything is not finite."""
+    squares: float
+    """Σ e²."""
+
+
+@dataclass(kw_only=True)
+class ProjectionMemory:
+    sums: np.ndarray | None = None
+    """The column sums of a diagonal weighting."""
+    length: float | None = None
+    """Of the first superiorizing step."""
+    shrunk: float = 1.0
+    """The share of that length which is left."""
+    record: float = np.inf
+    """The violation when it last fell markedly, which was at `record_step`."""
+    record_step: int = 0
+
+
+@dataclass(kw_only=True)
+class QuasiNewtonMemory:
+    steps: np.ndarray
+    """Two rings of vectors: the last steps of x, and the changes of v along them."""
+    kept: int = 0
+    """How many pairs have entered the rings since they were emptied."""
+    anchor: np.ndarray
+    """Where the functions' weights were frozen, and β was `anchor_beta`."""
+    anchor_beta: float
+    window_beta: float
+    """β when the progress was last judged."""
+    next_proof: int = 0
+    """No proof is tried before this step."""
+
+
+@dataclass(kw_only=True)
+class NewtonMemory:
+    x: np.ndarray
+    """The interior method's iterate, which may lie outside the bounds."""
+    anchor: np.ndarray
+    """Where the functions' weights were frozen."""
+    next_proof: float
+    """The relative gap at which the next proof is tried."""
+    rows: np.ndarray | None = None
+    """In a checkpoint only, the slacks and multipliers that the shards keep; `bounds` has the bounds'."""
+    bounds: np.ndarray | None = None
+
+
+Memory = ProjectionMemory | QuasiNewtonMemory | NewtonMemory
 
 
 @dataclass(kw_only=True)
 class Search(State):
     x: np.ndarray
     """The iterate, inside the bounds."""
-    pull: tuple[Any, ...] = ()
-    """The `Pull` at x."""
+    at_x: Proximity
     best_x: np.ndarray
     best_violation: float = np.inf
     metric: np.ndarray | None = None
@@ -26,7 +77,7 @@ class Search(State):
     stage: str = ""
     steps: int = 0
     """Iterations of this stage."""
-    work: dict[str, Any] = field(default_factory=dict)
+    memory: Memory | None = None
     """What this stage remembers."""
     proof_due: bool = False
     """The stage's last step asks for a try at a proof at x."""
@@ -34,39 +85,17 @@ class Search(State):
     """The stage can do no more."""
     certificate: np.ndarray | None = None
     linearizations: tuple[np.ndarray, np.ndarray] | None = None
+    """If the proof involves functions: where they were linearized, and the multipliers there."""
 
-    @property
-    def at_x(self) -> Pull:
-        return Pull(*self.pull)
+    def move(self, x: np.ndarray, at_x: Proximity) -> None:
+        self.x, self.at_x = x, at_x
+        if at_x.worst < self.best_violation:
+            self.best_x, self.best_violation = x, at_x.worst
 
-    def move(self, x: np.ndarray, pull: Pull) -> None:
-        self.x, self.pull = x, pull
-        self.offer(x, pull.worst)
-
-    def offer(self, x: np.ndarray, violation: float) -> None:
-        if violation < self.best_violation:
-            self.best_x, self.best_violation = x, violation
+    def units(self) -> np.ndarray:
+        """The scale of each unknown."""
+        return np.ones(len(self.x)) if self.metric is None else np.sqrt(self.metric)
 
 
-class Stage(ABC):
-    """One way to iterate. The published methods have one stage; `auto` passes through several."""
-
-    def __init__(self, system: System) -> None:
-        self.system = system
-
-    def enter(self, state: Search) -> bool:
-        """Prepare `state`, whose `work` is empty, and the shards. Return False to be skipped."""
-        self.restore(state)
-        state.move(state.best_x, self.system.pull(state.best_x))
-        return True
-
-    @abstractmethod
-    def step(self, state: Search) -> bool:
-        """Move the iterate, or set a certificate. Return False if this stage can do no more."""
-
-    def save(self, state: Search) -> dict[str, Any]:
-        """`state.work`, with whatever the stage keeps on the shards."""
-        return state.work
-
-    def restore(self, state: Search) -> None:  # noqa: B027
-        """Prepare the shards for `state`, whose `work` is empty or came from `save`."""
+STORED_AS = {"at_x": "pull", "memory": "work"}
+"""The fields of `Search` that a checkpoint knows by another name."""

@@ -4,21 +4,22 @@ Before each iteration x takes a few steps down the merit's gradient. Their lengt
 they add up to a finite amount and the projections converge all the same. The answer is not a minimizer.
 """
 
-from __future__ import annotations
-
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import isqrt, prod
-from typing import Any
 
 import numpy as np
 
 from parsolve.errors import InputError, whole_number
-from parsolve.feasibility.problem import System
-from parsolve.feasibility.state import Search
+from parsolve.feasibility.problem import Problem
+from parsolve.feasibility.state import ProjectionMemory, Search
 
+Function = Callable[[np.ndarray], np.ndarray | float]
+
+_FIRST_LENGTH = 0.1  # of the first iteration's step
+_HALVINGS = 8  # of a step that raises the merit, before it is given up
 _STEPS = 5  # per iteration
-_SHRINK = 0.995
+_SHRINK = 0.995  # from step to step: the lengths add up to 200 times the first
 _SPENT = 1e-6  # of the first length
 
 
@@ -45,19 +46,23 @@ class TotalVariation:
         return -np.sum([np.diff(d, axis=k, prepend=0) for k, d in enumerate(directions)], axis=0).ravel()
 
 
-class Superiorization:
-    merit: Callable[..., Any]
-    gradient: Callable[..., Any]
+def is_spent(memory: ProjectionMemory) -> bool:
+    return memory.shrunk < _SPENT
 
-    def __init__(self, system: System, given: Any) -> None:
-        self.system = system
+
+class Superiorization:
+    merit: Function
+    gradient: Function
+
+    def __init__(self, problem: Problem, given: str | TotalVariation | Sequence[Function]) -> None:
+        self.problem = problem
         if isinstance(given, str) and given == "tv":
-            given = TotalVariation((isqrt(system.n),) * 2)
+            given = TotalVariation((isqrt(problem.n),) * 2)
         if isinstance(given, TotalVariation):
             sides = [whole_number(side, "a side of the image", 1) for side in np.ravel(given.shape).tolist()]
-            if prod(sides) != system.n:
+            if prod(sides) != problem.n:
                 raise InputError(
-                    f"an image of shape {given.shape} does not have {system.n} pixels, one per unknown; "
+                    f"an image of shape {given.shape} does not have {problem.n} pixels, one per unknown; "
                     "give superiorize=TotalVariation(shape)"
                 )
             given = given, given.gradient
@@ -65,30 +70,27 @@ class Superiorization:
             raise InputError('superiorize must be "tv", a TotalVariation or a pair (function, gradient)')
         self.merit, self.gradient = given
 
-    def is_spent(self, state: Search) -> bool:
-        return state.work.get("shrunk", 1.0) < _SPENT
-
-    def perturb(self, state: Search) -> np.ndarray:
+    def perturb(self, state: Search, memory: ProjectionMemory) -> np.ndarray:
         """A point in the box whose merit is at most that of `state.x`, or that same array."""
-        x, work = state.x, state.work
-        if not state.steps or self.is_spent(state):
+        x = state.x
+        if not state.steps or is_spent(memory):
             return x
-        if "length" not in work:  # the first iteration has shown the scale of x
-            work["length"], work["shrunk"] = 0.1 * float(np.linalg.norm(x - self.system.x0)), 1.0
-        with self.system.team.together():
+        if memory.length is None:  # the first iteration has shown the scale of x
+            memory.length = _FIRST_LENGTH * float(np.linalg.norm(x - self.problem.x0))
+        with self.problem.team.together():
             for _ in range(_STEPS):
-                x = self._descend(x, work)
+                memory.shrunk *= _SHRINK
+                x = self._descend(x, memory.length * memory.shrunk)
         return x
 
-    def _descend(self, x: np.ndarray, work: dict[str, Any]) -> np.ndarray:
+    def _descend(self, x: np.ndarray, length: float) -> np.ndarray:
         merit, gradient = self.merit(x.copy()), np.asarray(self.gradient(x.copy()), dtype=np.float64)
         if np.size(merit) != 1 or gradient.size != x.size:
             raise InputError(f"superiorize must give one number, and a gradient with {x.size} entries")
-        work["shrunk"] *= _SHRINK
-        length, norm = work["length"] * work["shrunk"], np.linalg.norm(gradient)
-        for _ in range(8 if 0 < norm < np.inf else 0):
-            trial = self.system.clip(x - length / norm * gradient.ravel())
-            if self.merit(trial.copy()) <= merit:
+        norm = np.linalg.norm(gradient)
+        for _ in range(_HALVINGS if 0 < norm < np.inf else 0):
+            trial = self.problem.clip(x - length / norm * gradient.ravel())
+            if np.less_equal(self.merit(trial.copy()), merit):
                 return trial
             length /= 2
         return x

@@ -86,7 +86,7 @@ class Matrix:
         R = np.zeros((self.shape[1],) * 2) if earlier is None else earlier
         for rows, tile in self.tiles():
             for piece in _dense_pieces(tile if weights is None else weighted(tile, weights[rows])):
-                R = np.linalg.qr(np.vstack((R, piece)), mode="r")
+                R = np.asarray(np.linalg.qr(np.vstack((R, piece)), mode="r"))
         return R
 
 

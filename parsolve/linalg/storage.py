@@ -12,6 +12,8 @@ from parsolve.data import Block
 from parsolve.jit import inline
 
 U = np.uint64
+Index = U | int
+"""Always a `U`, but the type checker takes the items of a `range` for ints."""
 
 
 class Storage(NamedTuple):
@@ -27,13 +29,13 @@ def storage(block: Block) -> Storage:
 
 
 @inline
-def entries_of(indptr: np.ndarray | None, row: U, width: U) -> tuple[U, U]:
+def entries_of(indptr: np.ndarray | None, row: Index, width: U) -> tuple[U, U]:
     """Where a row begins and ends in `data`."""
-    first = row * width if indptr is None else U(indptr[row])
+    first = U(row) * width if indptr is None else U(indptr[row])
     return first, first + width if indptr is None else U(indptr[row + U(1)])
 
 
 @inline
-def column_at(indices: np.ndarray | None, entry: U, first: U) -> U:
+def column_at(indices: np.ndarray | None, entry: Index, first: U) -> U:
     """The column of an entry of the row that begins at `first`."""
-    return entry - first if indices is None else U(indices[entry])
+    return U(entry) - first if indices is None else U(indices[entry])

@@ -146,6 +146,18 @@ def test_released_checkpoints_finish_on_every_backend(stage, on_backend, tmp_pat
     assert_evidence(*staged_problem(), result, "infeasible")
 
 
+@pytest.mark.parametrize(
+    ("name", "settings", "total"),
+    [
+        ("cav", {"method": "cav"}, 14.1176147993),
+        ("superiorized", {"superiorize": ps.TotalVariation((40,))}, 14.6532394159),
+    ],
+)
+def test_released_checkpoints_of_projections_go_on_as_the_release_did(name, settings, total, tmp_path):
+    path = shutil.copy(SAMPLES / "v1" / f"feasible-{name}.npz", tmp_path)
+    assert solve_staged(checkpoint=path, max_iter=12, **settings).x.sum() == pytest.approx(total, rel=1e-9)
+
+
 def test_a_checkpoint_is_tied_to_sides_and_functions(tmp_path):
     def attempt(upper=1.0, power=2):
         rows = [ps.Linear([[1, 2]], 0, upper), ps.Convex(lambda x: x[0] ** power - 1, lambda x: [1, 0])]
