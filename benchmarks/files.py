@@ -16,10 +16,9 @@ import scipy.sparse as sp
 import parsolve as ps
 from benchmarks.harness import DATA, Contestant, peak_bytes, race, report, timed
 from parsolve.backends import open_team
-from parsolve.data import ArrayRows, File
-from parsolve.data.conversion import convert
-from parsolve.data.rows import as_rows
-from parsolve.data.stores import WRITERS
+from parsolve.data import ArrayRows, File, as_rows
+from parsolve.data.convert import convert
+from parsolve.data.convert.writers import WRITERS
 
 DIMENSION, UNKNOWNS, PER_ROW, AT_ONCE = 100, 20_000, 25, 20_000
 

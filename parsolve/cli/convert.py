@@ -16,10 +16,11 @@ def convert(source: str, target: str, columns: str | None, label: str | None, id
     row store. Text of any size is converted in bounded memory.
     """
     from parsolve.backends.launcher import launched_rank
-    from parsolve.data import File, conversion
+    from parsolve.data import File
+    from parsolve.data.convert import convert as rewrite
 
     if launched_rank():  # one process does it all
         return
     chosen = None if columns is None else tuple(name.strip() for name in columns.split(","))
-    shape = conversion.convert(File(source, chosen, label, id_column), target)
+    shape = rewrite(File(source, chosen, label, id_column), target)
     click.echo(f"wrote {' x '.join(f'{size:,}' for size in shape)} to {target}")

@@ -28,7 +28,8 @@ def demo(job: Job, size: int, angles: int, superiorize: bool) -> None:
     """
     import numpy as np
 
-    from parsolve.constraints import Linear, feasible_point
+    from parsolve.constraints import Linear
+    from parsolve.feasibility import feasible_point
     from parsolve.problems.tomography import phantom, ray_matrix
 
     job.progress, job.tol = job.progress is not False, 1e-3 if job.tol is None else job.tol

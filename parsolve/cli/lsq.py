@@ -50,11 +50,11 @@ def lsq(
     box = [number_or_file(bound) for bound in bounds or (None, None)]
     team = job.begin(matrix=file, equal=target, bounds=box, tol=TOL if job.tol is None else job.tol)
     A, b = team.rows(file, "A"), team.numbers(target, "--equal")
-    box = team.once(lambda: bounds_in_column_order(A.columns, box))
-    team.once(lambda: require_same_order([A], box))
+    limits = team.once(lambda: bounds_in_column_order(A.columns, box))
+    team.once(lambda: require_same_order([A], limits))
     rows: dict[str, Any] = {"data": A, "args": (b,)} if isinstance(b, float) else {"data": (A, b)}
     result = least_squares(
-        _residuals, [0.0] * A.shape[1], _jacobian, box, covariance=covariance, **rows, **job.options
+        _residuals, [0.0] * A.shape[1], _jacobian, limits, covariance=covariance, **rows, **job.options
     )
     table = {"unknown": A.columns or range(len(result.x)), "x": result.x}
     if result.covariance is not None:

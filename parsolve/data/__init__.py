@@ -1,20 +1,23 @@
-"""Arrays and files as row sources: the shape first, then any range of rows. This is the interface."""
+"""Arrays and files as row sources: the shape first, then any range of rows. This is the interface.
 
-from parsolve.data.blocks import (
-    box,
-    canonical,
-    checksum,
-    dense,
-    read_only,
-    require_finite,
-    returned,
-    standard,
-    vector,
-)
-from parsolve.data.columns import match_columns
-from parsolve.data.containers import RowNames, as_header, as_table, index_of, is_default, is_from, joined
-from parsolve.data.files import split_path, without_sides
-from parsolve.data.models import Model, is_model, read_model
+Each module imports only from those below it:
+
+    convert/               `parsolve convert`, which alone is imported by its own name
+    names, arguments       pairing inputs by their names; vectors and bounds
+    sources                `as_rows`, from anything that a user gives
+    formats/               a module for each file format
+    blocks                 rows in the form that kernels expect
+    rows, containers       what a row source is; the arrays and frames of other libraries
+    headers, structure     names of rows and columns; checks of sparse matrices
+    writing                writing a file by rename
+"""
+
+from parsolve.data.arguments import box, vector
+from parsolve.data.blocks import canonical, checksum, dense, read_only, require_finite, returned, standard
+from parsolve.data.containers import as_table, index_of, is_from
+from parsolve.data.formats import split_path
+from parsolve.data.formats.models import Model, is_model, read_model
+from parsolve.data.headers import RowNames, as_header, is_default, joined
 from parsolve.data.names import (
     Named,
     are_equal,
@@ -22,23 +25,24 @@ from parsolve.data.names import (
     entry_names,
     in_column_order,
     in_row_order,
+    match_columns,
     require_same_order,
     row_order,
     row_orders,
     with_id_column,
+    without_sides,
 )
 from parsolve.data.rows import (
     ArrayRows,
     Block,
-    DaskRows,
     File,
     LinearOperator,
     LocalPart,
     Rows,
     RowsLike,
-    as_rows,
     csr_view,
     is_file,
     local_rows,
 )
+from parsolve.data.sources import DaskRows, as_rows
 from parsolve.data.writing import remove_leftovers, replacing, require_writable

@@ -1,18 +1,12 @@
 """Blocks of rows in the form that kernels expect, and checks of their content."""
 
-from __future__ import annotations
-
-import warnings
-from contextlib import suppress
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
 from parsolve.data.containers import is_from, numbers_of
-from parsolve.data.rows import Block, as_rows, csr_view, float_type
+from parsolve.data.rows import Block, RowsLike, csr_view, float_type
 from parsolve.data.structure import as_csr
-from parsolve.errors import InputError, callers_level
+from parsolve.errors import InputError
 from parsolve.jit import inline, kernel
 
 _SOUND, _DISORDERED, _BROKEN = range(3)
@@ -27,12 +21,14 @@ def standard(block: Block, name: str, *, keep_dtype: bool = False) -> Block:
     dtype = block.dtype.newbyteorder("=") if keep_dtype else float_type(block.dtype)
     if not sp.issparse(block):
         return read_only(np.ascontiguousarray(block, dtype=dtype))
-    block = as_csr(block, name)
-    index = np.promote_types(block.indices.dtype, np.int32)
-    data = read_only(np.ascontiguousarray(block.data, dtype=dtype))
-    indices, indptr = (read_only(np.ascontiguousarray(a, dtype=index)) for a in (block.indices, block.indptr))
-    view = csr_view(data, indices, indptr, block.shape[1])
-    found = _inspect(indptr, indices, block.shape[1])
+    matrix = as_csr(block, name)
+    index = np.promote_types(matrix.indices.dtype, np.int32)
+    data = read_only(np.ascontiguousarray(matrix.data, dtype=dtype))
+    indices, indptr = (
+        read_only(np.ascontiguousarray(a, dtype=index)) for a in (matrix.indices, matrix.indptr)
+    )
+    view = csr_view(data, indices, indptr, matrix.shape[1])
+    found = _inspect(indptr, indices, matrix.shape[1])
     if found == _BROKEN:
         raise InputError(f"{name} is not a valid CSR matrix: its indices point outside it; build it again")
     if found == _DISORDERED:  # SciPy would put it in order in place, at the first chance
@@ -43,7 +39,7 @@ def standard(block: Block, name: str, *, keep_dtype: bool = False) -> Block:
     return view
 
 
-def canonical(matrix: Any) -> sp.csr_array:
+def canonical(matrix: Block | sp.sparray) -> sp.csr_array:
     """A sparse matrix as float64 CSR with sorted indices and no repeats. It is copied only if need be."""
     rows = sp.csr_array(matrix)
     data = rows.data.astype(np.float64, copy=False)  # the matrix's own `astype` would sort it in place
@@ -54,13 +50,13 @@ def canonical(matrix: Any) -> sp.csr_array:
     return rows
 
 
-def returned(value: Any, name: str) -> Any:
+def returned(value: RowsLike, name: str) -> Block:
     """What a user's function returned, as a NumPy array, or a `canonical` one if it is sparse and real."""
     if type(value) is np.ndarray:
         return value
     if any(is_from(value, library) for library in ("sparse", "pandas", "xarray")):
         value = numbers_of(value, name)
-    if not sp.issparse(value):
+    if not isinstance(value, sp.sparray | sp.spmatrix):
         return np.asarray(value)
     return canonical(value) if value.ndim == 2 and value.dtype.kind in "biuf" else value.toarray()
 
@@ -73,18 +69,19 @@ def read_only(array: np.ndarray) -> np.ndarray:
 
 def dense(block: Block) -> np.ndarray:
     """`block` as a float64 NumPy array."""
-    return np.asarray(block.toarray() if sp.issparse(block) else block, dtype=np.float64)
+    return np.asarray(
+        block.toarray() if isinstance(block, sp.sparray | sp.spmatrix) else block, dtype=np.float64
+    )
 
 
 def require_finite(block: Block, name: str, start: int = 0) -> None:
     """Name the first NaN or infinity in `block`, whose first row is row `start` of `name`."""
-    sparse = sp.issparse(block)
-    values = np.ravel(block.data if sparse else block)
+    values = np.ravel(block.data if sp.issparse(block) else block)
     with np.errstate(all="ignore"):
         if np.isfinite(values.sum()) or (finite := np.isfinite(values)).all():
             return
     at = int(finite.argmin())
-    if sparse:
+    if isinstance(block, sp.sparray | sp.spmatrix):
         row, *column = np.searchsorted(block.indptr, at, side="right") - 1, block.indices[at]
     else:
         row, *column = np.unravel_index(at, block.shape)
@@ -92,58 +89,9 @@ def require_finite(block: Block, name: str, start: int = 0) -> None:
     raise InputError(f"{name} has {values[at]} in {place} (counting from 0); replace it or drop the row")
 
 
-def vector(value: Any, name: str, size: int | None = None, *, finite: bool = True) -> np.ndarray:
-    """A small replicated argument as a new float64 vector. A number is repeated `size` times."""
-    if isinstance(value, int | float | np.number) or getattr(value, "shape", None) == ():
-        value = np.full(1 if size is None else size, numbers_of(value, name))
-    rows = as_rows(value, name, ndim=1)
-    result = dense(rows.read(0, len(rows))).copy()
-    if size not in (None, len(result)):
-        raise InputError(f"{rows.name} has {len(result)} entries, but {size} are needed")
-    require_finite(result if finite else np.where(np.isinf(result), 0, result), rows.name)
-    return result
-
-
-def box(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Lower and upper bounds on `size` unknowns, from None, a pair (lo, hi) or SciPy's `Bounds`."""
-    if bounds is None:
-        bounds = (None, None)
-    elif hasattr(bounds, "lb"):
-        bounds = (np.squeeze(bounds.lb), np.squeeze(bounds.ub))
-    if isinstance(bounds, str) or not hasattr(bounds, "__len__") or len(bounds) != 2:
-        raise InputError("bounds must be a pair (lo, hi); each is None, a number or one number per unknown")
-    if size == 2 and isinstance(bounds, list) and all(isinstance(side, tuple) for side in bounds):
-        raise InputError(
-            "bounds is a list of two tuples, which may mean (lo, hi) or one pair per unknown; "
-            "write it as a tuple of lists: ([lo_0, lo_1], [hi_0, hi_1])"
-        )
-    if size == 2 and _could_be_pairs(bounds):
-        warnings.warn(
-            "bounds is read as (lo, hi), not as one pair per unknown; to make that plain, write it as a "
-            "tuple of lists: ([lo_0, lo_1], [hi_0, hi_1])",
-            stacklevel=callers_level(),
-        )
-    lo = vector(-np.inf if bounds[0] is None else bounds[0], "the lower bound", size, finite=False)
-    hi = vector(np.inf if bounds[1] is None else bounds[1], "the upper bound", size, finite=False)
-    if (empty := (lo > hi) | (lo == np.inf) | (hi == -np.inf)).any():
-        j = int(empty.argmax())
-        raise InputError(f"bounds leave no value for unknown {j}: lower {lo[j]}, upper {hi[j]}")
-    return lo, hi
-
-
-def _could_be_pairs(bounds: Any) -> bool:
-    """Whether bounds on two unknowns also make sense, and another one, in the manner of SciPy's `linprog`."""
-    if isinstance(bounds, tuple) and not all(isinstance(side, tuple) for side in bounds):
-        return False
-    with suppress(TypeError, ValueError):
-        (a, b), (c, d) = np.array(bounds, dtype=np.float64)
-        return bool(a < b and c < d and b != c)
-    return False
-
-
 def checksum(block: Block, start: int) -> int:
     """A 64-bit sum over the nonzero entries and their places: the blocks' sums add up to the whole's."""
-    if sp.issparse(block):
+    if not isinstance(block, np.ndarray):
         return int(_checksum_sparse(block.indptr, block.indices, block.data, start))
     return int(_checksum_dense(block.reshape(block.shape[0], -1), start))
 
@@ -165,7 +113,7 @@ def _inspect(indptr: np.ndarray, indices: np.ndarray, columns: int) -> int:
 
 
 @inline
-def _mix(z: Any) -> Any:
+def _mix(z: np.uint64) -> np.uint64:
     """The finalizer of SplitMix64 (Steele, Lea and Flood, 2014)."""
     z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -173,13 +121,13 @@ def _mix(z: Any) -> Any:
 
 
 @inline
-def _entry_hash(row: int, column: int, value: float) -> Any:
+def _entry_hash(row: int, column: int, value: float) -> np.uint64:
     place = _mix(_mix(np.uint64(row + 1)) + np.uint64(column))
     return _mix(place ^ np.float64(value).view(np.uint64)) if value != 0 else np.uint64(0)
 
 
 @kernel
-def _checksum_dense(block: np.ndarray, start: int) -> Any:
+def _checksum_dense(block: np.ndarray, start: int) -> np.uint64:
     total = np.uint64(0)
     for i in range(block.shape[0]):
         for j in range(block.shape[1]):
@@ -188,7 +136,7 @@ def _checksum_dense(block: np.ndarray, start: int) -> Any:
 
 
 @kernel
-def _checksum_sparse(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, start: int) -> Any:
+def _checksum_sparse(indptr: np.ndarray, indices: np.ndarray, data: np.ndarray, start: int) -> np.uint64:
     total = np.uint64(0)
     for i in range(len(indptr) - 1):
         for k in range(indptr[i], indptr[i + 1]):

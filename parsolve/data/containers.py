@@ -1,21 +1,16 @@
-"""The containers of other libraries, taken apart into numbers and names, without importing them."""
+"""The containers of other libraries, taken apart into numbers and names, without importing them.
 
-from __future__ import annotations
+They are told apart by what they offer, so this is the one module in which a value can be anything.
+"""
 
-from collections.abc import Iterable, Sequence
-from typing import Any, TypeAlias
+from collections.abc import Collection, Hashable
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from parsolve.data.headers import RowNames, as_header, joined
 from parsolve.errors import InputError
-
-RowNames: TypeAlias = Any
-"""A name for each row, as an array or a pandas index. A `range` holds numbers that pandas made up."""
-
-
-class LooseNames(tuple[str, ...]):
-    """Column names that may be none: the words of a comment, or the numbers that pandas makes up."""
 
 
 def is_from(value: object, library: str) -> bool:
@@ -79,14 +74,14 @@ def _dask_frame_numbers(frame: Any, name: str) -> Any:
     return frame.to_dask_array(lengths=True)
 
 
-def _not_numbers(value: Any, name: str, error: Exception) -> InputError:
+def _not_numbers(value: object, name: str, error: Exception) -> InputError:
     kinds = zip(_columns(value), getattr(value, "dtypes", ()), strict=False) if len(_columns(value)) else ()
     texts = [column for column, kind in kinds if getattr(kind, "kind", "") == "O" or str(kind) == "String"]
     cure = f"; drop column {texts[0]!r}, or make it numeric" if texts else ""
     return InputError(f"{name} must be a rectangular array of numbers: {error}{cure}")
 
 
-def _columns(value: Any) -> Sequence[Any]:
+def _columns(value: object) -> Collection[Hashable]:
     if is_from(value, "xarray"):
         names = _coordinate(value, 1)
         return () if names is None else names
@@ -99,18 +94,8 @@ def _coordinate(array: Any, axis: int) -> RowNames | None:
     return array.coords[dims[axis]].values
 
 
-def column_names(value: Any) -> tuple[str, ...] | None:
+def column_names(value: object) -> tuple[str, ...] | None:
     return as_header(_columns(value))
-
-
-def as_header(names: Iterable[Any] | None) -> tuple[str, ...] | None:
-    """`names` as the names of columns. Those that are no text are loose, and 0, 1, 2, ... are none."""
-    if names is None or is_default(names):
-        return None
-    if (names := list(names)) and all(isinstance(name, str) for name in names):
-        return tuple(map(str, names))
-    texts = LooseNames(map(str, names))
-    return None if texts == tuple(map(str, range(len(texts)))) else texts
 
 
 def index_of(value: Any) -> RowNames | None:
@@ -129,33 +114,3 @@ def _pandas_names(index: Any) -> RowNames:
         return range(index.start, index.stop)
     is_counter = index.name is None and index.dtype.kind in "iu"
     return range(len(index)) if is_counter and np.array_equal(index, np.arange(len(index))) else index
-
-
-def is_default(names: RowNames | None) -> bool:
-    """Whether `names` say no more than the rows' positions do."""
-    return names is None or (isinstance(names, range) and names.start == 0)
-
-
-def as_array(names: RowNames) -> np.ndarray:
-    if isinstance(names, range):
-        return np.arange(names.start, names.stop)
-    return np.asarray(names.tz_convert(None) if getattr(names, "tz", None) else names)  # times in UTC
-
-
-def joined(parts: Sequence[RowNames | None]) -> RowNames | None:
-    """The names of all rows from those of consecutive parts, or None if some rows have none."""
-    if any(part is None for part in parts):
-        return None
-    parts = [part for part in parts if part is not None and len(part)]
-    if len(parts) < 2:
-        return parts[0] if parts else None
-    count = sum(map(len, parts))
-    if all(map(is_default, parts)):
-        return range(count)
-    arrays = [as_array(part) for part in parts]
-    alike = len({array.dtype.kind for array in arrays}) == 1
-    names = np.concatenate(arrays, dtype=None if alike else object)
-    if isinstance(first := parts[0], range):
-        counted = range(first.start, first.start + count)
-        return counted if np.array_equal(names, as_array(counted)) else names
-    return names

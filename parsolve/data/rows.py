@@ -1,30 +1,16 @@
-"""What a row source is, and the sources that need no file."""
-
-from __future__ import annotations
+"""What a row source is. A new kind derives from `Rows`, and `sources.as_rows` learns to make it."""
 
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
 from math import prod
-from operator import methodcaller
-from typing import Any, Protocol, TypeAlias, runtime_checkable
+from typing import Protocol, TypeAlias, TypeGuard, runtime_checkable
 
 import numpy as np
 import scipy.sparse as sp
 
-from parsolve.data.containers import (
-    LooseNames,
-    RowNames,
-    as_table,
-    column_names,
-    index_of,
-    is_dask,
-    is_from,
-    numbers_of,
-)
-from parsolve.data.structure import as_csr, require_sound
-from parsolve.errors import InputError
+from parsolve.data.headers import LooseNames, RowNames
 
 Block: TypeAlias = np.ndarray | sp.csr_array
 """Some consecutive rows. `isinstance(block, np.ndarray)` tells the two apart, for the type checker too."""
@@ -64,10 +50,10 @@ class File:
 class LocalPart:
     """The rows of one rank, as marked by `local_rows`."""
 
-    part: Any
+    part: RowsLike
 
 
-def local_rows(part: Any) -> LocalPart:
+def local_rows(part: RowsLike) -> LocalPart:
     """Mark `part` as this rank's rows only; the whole is the ranks' parts in rank order.
 
     A part may be empty. On the other backends there is one part, so it is the whole.
@@ -123,7 +109,7 @@ class Rows(ABC):
         """Whether this process sees the same file as the one that opened it."""
         return True
 
-    def as_floats(self) -> Rows:
+    def as_floats(self) -> "Rows":
         """A source that reads the same rows as floats, if that saves holding them in two types."""
         return self
 
@@ -139,7 +125,7 @@ class ArrayRows(Rows):
         self.shape, self.dtype, self.sparse = array.shape, array.dtype, sp.issparse(array)
 
     def read(self, start: int, stop: int) -> Block:
-        if not self.sparse:
+        if isinstance(self.array, np.ndarray):
             return self.array[start:stop]
         indptr = self.array.indptr[start : stop + 1]
         entries = slice(indptr[0], indptr[-1])
@@ -148,42 +134,14 @@ class ArrayRows(Rows):
 
     @property
     def entries(self) -> int:
-        return int(self.array.nnz) if self.sparse else super().entries
+        return super().entries if isinstance(self.array, np.ndarray) else int(self.array.nnz)
 
     def cuts(self, parts: int) -> np.ndarray:
-        return balanced_cuts(self.array.indptr, parts) if self.sparse else super().cuts(parts)
-
-
-class DaskRows(Rows):
-    """A Dask array, chunked by rows only. The Dask backend uses the chunks where they lie."""
-
-    def __init__(self, array: Any, name: str, container: Any = None) -> None:
-        """`container` is the frame or labelled array that `array` came from."""
-        if np.isnan(array.shape).any():
-            array = array.copy().compute_chunk_sizes()
-        if sp.issparse(array._meta) and array._meta.format != "csr":  # not every format can be sliced
-            array = array.map_blocks(sp.csr_array, meta=sp.csr_array(array._meta))
-        self.array = array.rechunk(dict.fromkeys(range(1, array.ndim), -1))
-        if isinstance(array._meta, np.ma.MaskedArray):  # a chunk does not know its rows, so NaN marks them
-            meta = np.empty((0,) * array.ndim, np.result_type(array.dtype, np.float32))
-            self.array = self.array.astype(meta.dtype).map_blocks(np.ma.filled, np.nan, meta=meta)
-        elif is_from(array._meta, "sparse"):
-            self.array = self.array.map_blocks(_chunk, name, meta=_chunk(array._meta, name))
-        self.name, self.shape, self.dtype = name, array.shape, self.array.dtype
-        self.sparse, self._container = sp.issparse(self.array._meta), container
-
-    def row_names(self) -> RowNames | None:
-        if self._container is not None:
-            self.index, self._container = index_of(self._container), None
-        return super().row_names()
-
-    def read(self, start: int, stop: int) -> Block:
-        return self.array[start:stop].compute()
-
-
-def _chunk(chunk: Any, name: str) -> Block:
-    numbers = numbers_of(chunk, name)
-    return sp.csr_array(numbers) if sp.issparse(numbers) else numbers
+        return (
+            super().cuts(parts)
+            if isinstance(self.array, np.ndarray)
+            else balanced_cuts(self.array.indptr, parts)
+        )
 
 
 def float_type(dtype: np.dtype) -> np.dtype:
@@ -211,62 +169,9 @@ def csr_view(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray, columns:
     return view
 
 
-def is_file(value: object) -> bool:
+def is_file(value: object) -> TypeGuard[File | str | os.PathLike[str]]:
     return isinstance(value, File | str | os.PathLike)
 
 
-def as_rows(value: Any, name: str, ndim: int | None = 2) -> Rows:
-    """Any accepted kind of rows as a source with `ndim` dimensions (None: as many as it has).
-
-    A vector (`ndim=1`) may come as one row or one column.
-    """
-    if isinstance(value, LocalPart):
-        value = value.part
-    if isinstance(value, Rows):
-        rows = value
-    elif is_file(value):
-        from parsolve.data.files import open_rows
-
-        rows = open_rows(value if isinstance(value, File) else File(os.fspath(value)), ndim)
-    else:
-        rows = _from_memory(value, name, ndim)
-    if rows.dtype.kind not in "biuf":
-        raise InputError(f"{rows.name} must hold real numbers, not {rows.dtype}")
-    if not rows.shape or ndim not in (None, len(rows.shape)):
-        raise _wrong_shape(rows.name, rows.shape, ndim)
-    return rows
-
-
-def _wrong_shape(name: str, shape: tuple[int, ...], ndim: int | None) -> InputError:
-    wanted = {1: "a vector", 2: "a matrix, with one row per item", None: "an array"}[ndim]
-    return InputError(f"{name} must be {wanted}, but its shape is {shape}")
-
-
-def _from_memory(value: Any, name: str, ndim: int | None) -> Rows:
-    container = as_table(value)
-    array, columns = numbers_of(container, name), column_names(container)
-    if sp.issparse(array) and (array.ndim != 2 or ndim == 1):
-        if array.ndim > 1 and not _is_flat(array.shape):  # as a dense array, it might not fit in memory
-            raise _wrong_shape(name, array.shape, ndim or 2)
-        require_sound(array, name)
-        array = array.toarray()
-    if ndim == 1 and _is_flat(array.shape):
-        if array.shape[1] > 1:  # a row, whose header names its entries
-            container = None
-        else:
-            columns = None
-        if is_dask(array) and sp.issparse(array._meta):
-            array = array.map_blocks(methodcaller("toarray"), meta=np.empty((0, 0), array.dtype))
-        array = array.ravel() if is_dask(array) else array.reshape(-1)
-    rows: Rows
-    if is_dask(array):
-        rows = DaskRows(array, name, container)
-    else:
-        rows = ArrayRows(as_csr(array, name) if sp.issparse(array) else array, name)
-        rows.index = index_of(container)
-    rows.columns = columns
-    return rows
-
-
-def _is_flat(shape: tuple[int, ...]) -> bool:
-    return len(shape) == 2 and 1 in shape
+def as_file(path: File | str | os.PathLike[str]) -> File:
+    return path if isinstance(path, File) else File(os.fspath(path))

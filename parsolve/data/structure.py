@@ -3,11 +3,8 @@
 SciPy's own `check_format` changes the matrix, and does not cover every format.
 """
 
-from __future__ import annotations
-
-from typing import Any
-
 import numpy as np
+import scipy.sparse as sp
 
 from parsolve.errors import InputError
 
@@ -15,18 +12,18 @@ _MISFIT = "its arrays do not fit its shape"
 _OUTSIDE = "its indices point outside it"
 
 
-def as_csr(matrix: Any, name: str) -> Any:
+def as_csr(matrix: sp.sparray, name: str) -> sp.csr_array:
     """`matrix` as CSR with sound row pointers. Its column indices are for each shard to check."""
     require_sound(matrix, name, indices=matrix.format != "csr")
     return matrix.tocsr()
 
 
-def require_sound(matrix: Any, name: str, *, indices: bool = True) -> None:
+def require_sound(matrix: sp.sparray, name: str, *, indices: bool = True) -> None:
     if cause := flaw(matrix, indices=indices):
         raise InputError(f"{name} is not a valid {matrix.format.upper()} matrix: {cause}; build it again")
 
 
-def flaw(matrix: Any, *, indices: bool = True) -> str | None:
+def flaw(matrix: sp.sparray, *, indices: bool = True) -> str | None:
     """What is wrong with `matrix`, if anything. Without `indices`, a compressed one's are not looked at."""
     match matrix.format:
         case "csr" | "csc" | "bsr":
@@ -47,7 +44,7 @@ def flaw(matrix: Any, *, indices: bool = True) -> str | None:
     return None
 
 
-def _compressed_flaw(matrix: Any, indices: bool) -> str | None:
+def _compressed_flaw(matrix: sp.sparray, indices: bool) -> str | None:
     data, indptr = matrix.data, matrix.indptr
     major, minor = matrix.shape[::-1] if matrix.format == "csc" else (1, *matrix.shape)[-2:]
     if data.ndim != (3 if matrix.format == "bsr" else 1):

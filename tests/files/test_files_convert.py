@@ -6,9 +6,8 @@ import scipy.sparse as sp
 import support
 from test_files_formats import FORMATS, X, whole
 
-from parsolve.data import File
-from parsolve.data.conversion import convert
-from parsolve.data.rows import as_rows
+from parsolve.data import File, as_rows
+from parsolve.data.convert import convert
 from parsolve.run.result_files import write_table
 
 
@@ -16,7 +15,7 @@ from parsolve.run.result_files import write_table
 @pytest.mark.parametrize("name", FORMATS)
 def test_every_input_converts_to_every_output(tmp_path, monkeypatch, name):
     monkeypatch.setattr("parsolve.data.rows.PIECE", 32)
-    monkeypatch.setattr("parsolve.data.conversion.PIECE", 32)
+    monkeypatch.setattr("parsolve.data.convert.PIECE", 32)
     FORMATS[name](tmp_path / name)
     outputs = ["out.npy", "out.npz", "out.h5", "OUT.PARQUET"]
     for output in outputs:
@@ -30,7 +29,7 @@ def test_every_input_converts_to_every_output(tmp_path, monkeypatch, name):
 
 @pytest.mark.parametrize("seed", range(5))
 def test_unsorted_symmetric_entries_with_empty_rows(tmp_path, monkeypatch, seed):
-    monkeypatch.setattr("parsolve.data.conversion.PIECE", 8)
+    monkeypatch.setattr("parsolve.data.convert.PIECE", 8)
     rng = np.random.default_rng(seed)
     j, i = np.sort(rng.integers(5, 30, (2, 60)), axis=0)
     lines = "".join(f"{a} {b} {v}\n" for a, b, v in zip(i, j, rng.integers(1, 9, 60), strict=True))

@@ -19,10 +19,9 @@ import support
 from parsolve import InputError
 from parsolve.backends import open_team
 from parsolve.backends.fields import Sum
-from parsolve.data import File, tables
-from parsolve.data.blocks import dense
-from parsolve.data.rows import as_rows
-from parsolve.data.source import FileRows
+from parsolve.data import File, as_rows, dense
+from parsolve.data.formats.base import FileRows
+from parsolve.data.formats.text import tables
 
 h5py = pytest.importorskip("h5py")
 
@@ -125,7 +124,7 @@ def test_every_format_on_every_backend(tmp_path, on_backend):
 
 def readings_of_this_rank(paths, backend):
     with (
-        mock.patch.object(tables, "read_table", side_effect=tables.read_table) as parse,
+        mock.patch.object(tables, "open_rows", side_effect=tables.open_rows) as parse,
         mock.patch.object(FileRows, "read", autospec=True, side_effect=FileRows.read) as read,
     ):
         sums_of_files(paths, backend=backend)
@@ -142,10 +141,10 @@ def test_text_is_parsed_once_and_a_rank_reads_only_its_rows(tmp_path, on_ranks):
 
 def test_rows_are_sent_to_workers_that_cannot_see_the_file(tmp_path, client):
     def blind(on):
-        from parsolve.data import source
+        from parsolve.data.formats import base
 
-        source.seeing = getattr(source, "seeing", source._stamp)
-        source._stamp = (lambda path: None) if on else source.seeing
+        base.seeing = getattr(base, "seeing", base._stamp)
+        base._stamp = (lambda path: None) if on else base.seeing
 
     np.save(tmp_path / "a.npy", X)
     client.run(blind, True)
@@ -307,7 +306,7 @@ def test_refusals(tmp_path):
 
 def test_an_archive_that_expands_past_memory_is_refused_unopened(tmp_path, monkeypatch):
     np.savez_compressed(tmp_path / "zeros.npz", np.broadcast_to(0.0, (9000, 1000)))
-    monkeypatch.setattr("parsolve.data.source._free_memory", lambda: 10**7)
+    monkeypatch.setattr("parsolve.data.formats.base._free_memory", lambda: 10**7)
     monkeypatch.delattr(np.lib.format, "read_array")
     with pytest.raises(InputError, match="needs 0.072 GB of memory"):
         as_rows(tmp_path / "zeros.npz", "A")

@@ -20,7 +20,7 @@ from test_files_models import FIXED, LP, MPS
 from test_files_tables import LABELLED
 
 from parsolve import InputError
-from parsolve.data.models import is_model, read_model
+from parsolve.data import is_model, read_model
 
 TEXTS = {"free.mps": MPS, "fixed.mps": FIXED, "model.lp": LP, "labelled.csv": LABELLED}
 SAVERS = FORMATS | {name: lambda path, text=text: path.write_text(text) for name, text in TEXTS.items()}

@@ -9,7 +9,7 @@ import support
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from parsolve import InputError
-from parsolve.data.models import read_model
+from parsolve.data import read_model
 
 pytestmark = pytest.mark.filterwarnings("error")
 inf = np.inf

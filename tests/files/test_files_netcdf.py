@@ -6,8 +6,7 @@ import pytest
 import xarray as xr
 
 import parsolve as ps
-from parsolve.data import File
-from parsolve.data.rows import as_rows
+from parsolve.data import File, as_rows
 
 
 def written(path, stored, fill_value=None, **attributes):

@@ -5,8 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import parsolve as ps
-from parsolve.data.blocks import dense, standard, vector
-from parsolve.data.rows import as_rows
+from parsolve.data import as_rows, dense, standard, vector
 
 X = np.arange(24.0).reshape(4, 6) % 5
 FAR = 2**30

@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 
 from parsolve import InputError
-from parsolve.data import ArrayRows, File, cells
-from parsolve.data.columns import match_columns
-from parsolve.data.rows import as_rows
+from parsolve.data import ArrayRows, File, as_rows, match_columns
+from parsolve.data.formats.text import cells
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -287,7 +286,7 @@ def test_arrow_reads_what_the_cell_by_cell_parser_reads(read, monkeypatch, delim
             return str(error)
         return rows.array.tolist(), rows.labels.tolist()
 
-    monkeypatch.setattr("parsolve.data.tables._HEAD", 16)
+    monkeypatch.setattr("parsolve.data.formats.text.tables._HEAD", 16)
     rng, odd = (
         np.random.default_rng(0),
         ["", "nan", "1_0", "0x1", "+1", '"2"', ' "a"', '"', "#", "%x", "1,5", "\n"],

@@ -15,7 +15,7 @@ import xarray as xr
 from scipy.optimize import NonlinearConstraint, linprog, nnls
 
 import parsolve as ps
-from parsolve.data.blocks import checksum, standard
+from parsolve.data import checksum, standard
 
 
 def disordered(A, repeated=False, dtype=np.float64):

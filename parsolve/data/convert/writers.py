@@ -1,7 +1,5 @@
 """Writing a stream of pieces as .npy, HDF5, Parquet or a sparse row store. No writer holds more than one."""
 
-from __future__ import annotations
-
 import os
 import struct
 import warnings
@@ -10,19 +8,20 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from math import prod
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import scipy.sparse as sp
 
-from parsolve.data.columns import LooseNames, is_position
-from parsolve.data.hdf5 import open_file
-from parsolve.data.npy import STORE_VERSION
+from parsolve.data.formats.hdf5 import open_hdf5
+from parsolve.data.formats.npz import STORE_VERSION
+from parsolve.data.headers import LooseNames, is_position
 from parsolve.data.rows import PIECE, ArrayRows, Block, File, float_type
 from parsolve.errors import InputError
 
 Pieces = Iterator[ArrayRows]
-_ALIGNMENT = 64
+_ALIGNMENT = 64  # bytes, as NumPy aligns the numbers of an .npy
+_HDF5_CHUNK = 2**16  # numbers; a chunk fits HDF5's cache of 1 MiB
 
 
 def write_npy(pieces: Pieces, path: Path, file: File, scratch: str) -> None:
@@ -37,11 +36,11 @@ def write_npy(pieces: Pieces, path: Path, file: File, scratch: str) -> None:
 
 
 def write_hdf5(pieces: Pieces, path: Path, file: File, scratch: str) -> None:
-    with open_file(str(path), "w") as container:
+    with open_hdf5(str(path), "w") as container:
         for block in _numbers_only(pieces):
             if "data" not in container:
                 row = block.shape[1:]
-                chunks = (max(1, min(len(block), 2**16 // prod(row))), *row)
+                chunks = (max(1, min(len(block), _HDF5_CHUNK // prod(row))), *row)
                 data = container.create_dataset(
                     "data", (0, *row), block.dtype, maxshape=(None, *row), chunks=chunks
                 )
@@ -76,7 +75,7 @@ def write_parquet(pieces: Pieces, path: Path, file: File, scratch: str) -> None:
 def write_store(pieces: Pieces, path: Path, file: File, scratch: str) -> None:
     """The sparse row store: SciPy's .npz of a CSR matrix, not compressed, with each array aligned."""
     spools = {key: os.path.join(scratch, key) for key in ("data", "indices", "indptr")}
-    rows, columns, entries, dtype = 0, 0, 0, float_type(np.dtype(np.float64))
+    rows, columns, entries, dtype = 0, 0, 0, np.dtype(np.float64)
     with ExitStack() as stack:
         data, indices, indptr = (stack.enter_context(open(spool, "wb")) for spool in spools.values())
         indptr.write(np.int64(0).tobytes())
@@ -129,7 +128,7 @@ def _matrix(block: Block, name: str) -> Block:
     return block[:, None] if block.ndim == 1 else block
 
 
-def _index_type(columns: int) -> Any:
+def _index_type(columns: int) -> type[np.integer]:
     return np.int32 if columns < 2**31 else np.int64
 
 

@@ -1,7 +1,5 @@
 """Any input as a stream of pieces, and from there into a file that ranks can read in parallel."""
 
-from __future__ import annotations
-
 import os
 import shutil
 import tempfile
@@ -14,15 +12,16 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 
-from parsolve.data.columns import as_ids, as_labels
-from parsolve.data.files import identify, open_rows
-from parsolve.data.market import Market
-from parsolve.data.models import read_model
-from parsolve.data.rows import PIECE, ArrayRows, Block, File, Rows, as_rows, balanced_cuts, ranges
-from parsolve.data.source import reading
-from parsolve.data.stores import WRITERS, write_store
-from parsolve.data.tables import Table
-from parsolve.data.text import Text
+from parsolve.data.convert.writers import WRITERS, write_store
+from parsolve.data.formats import MARKET, MODEL, TABLE, identify, open_file
+from parsolve.data.formats.base import Request, reading
+from parsolve.data.formats.columns import as_ids, as_labels
+from parsolve.data.formats.market import Market
+from parsolve.data.formats.models import read_model
+from parsolve.data.formats.text.decoding import Text
+from parsolve.data.formats.text.tables import Table
+from parsolve.data.rows import PIECE, ArrayRows, Block, File, Rows, balanced_cuts, ranges
+from parsolve.data.sources import as_rows
 from parsolve.data.writing import replacing, require_writable
 from parsolve.errors import InputError
 
@@ -32,8 +31,8 @@ _ENTRY = np.dtype([("row", np.int64), ("column", np.int64), ("value", np.float64
 def convert(file: File, target: str) -> tuple[int, ...]:
     """Write the rows of `file` in the format that the ending of `target` names, and return their shape."""
     with reading(file.path):
-        source = identify(file)[1].path
-    if os.path.exists(target) and os.path.samefile(source, target):
+        _, request = identify(file)
+    if os.path.exists(target) and os.path.samefile(request.file.path, target):
         raise InputError(f"{target} would overwrite the input; choose another name")
     write = WRITERS.get(Path(target).suffix.lower())
     if write is None:
@@ -61,25 +60,26 @@ def convert(file: File, target: str) -> tuple[int, ...]:
 def _pieces(file: File, scratch: str) -> Iterator[ArrayRows]:
     name = file.path
     with reading(name):
-        kind, located, _ = identify(file)
-        if kind == "table":
-            yield from _table_pieces(located, name)
-        elif kind == "market" and located == File(name):
+        kind, request = identify(file)
+        if kind is TABLE:
+            yield from _table_pieces(request)
+        elif kind is MARKET and request.file == File(name):
             with Text(name) as text:
                 yield from (ArrayRows(block, name) for block in _sorted_by_row(Market(text, name), scratch))
-        elif kind == "model":
+        elif kind is MODEL:
             warnings.warn(f"{name}: only the constraint matrix is converted, not its bounds", stacklevel=2)
             yield ArrayRows(read_model(name).A, name)
         else:
-            rows, start = as_rows(open_rows(file, None, scratch), name, None), 0
+            rows, start = as_rows(open_file(file, None, scratch), name, None), 0
             for block in rows.pieces(0, len(rows)):
                 yield _labelled(block, rows, start)
                 start += block.shape[0]
 
 
-def _table_pieces(file: File, name: str) -> Iterator[ArrayRows]:
+def _table_pieces(request: Request) -> Iterator[ArrayRows]:
+    file, name = request.file, request.name
     with Text(file.path) as text:
-        table = Table(text, file, name)
+        table = Table(text, request)
         for numbers, texts in table.pieces():
             piece = ArrayRows(numbers, name, table.chosen.names)
             piece.labels = None if file.label is None else as_labels(texts[0], file, name)
@@ -102,7 +102,7 @@ def _densely(pieces: Iterator[ArrayRows], folder: str) -> Iterator[ArrayRows]:
             raise InputError(f"{piece.name} takes at least {size / 1e9:.3g} GB if dense; convert it to .npz")
         else:
             for first, last in ranges(0, len(piece), piece.shape[1]):
-                yield _labelled(piece.read(first, last).toarray(), piece, first)
+                yield _labelled(sp.csr_array(piece.read(first, last)).toarray(), piece, first)
 
 
 def _sorted_by_row(market: Market, scratch: str) -> Iterator[sp.csr_array]:

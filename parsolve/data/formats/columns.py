@@ -1,24 +1,20 @@
-"""Choosing a table's columns, and matching those of two tables by name."""
-
-from __future__ import annotations
+"""Choosing the columns of a file: its numbers, its labels and the names of its rows."""
 
 import re
 import unicodedata
 import warnings
-from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from parsolve.data.blocks import dense, standard
-from parsolve.data.containers import LooseNames, RowNames
+from parsolve.data.blocks import dense
+from parsolve.data.formats.base import FileRows, require_memory
+from parsolve.data.headers import Header, LooseNames, RowNames, folded, is_position, listed
 from parsolve.data.rows import ArrayRows, Block, File, Rows
-from parsolve.data.source import FileRows, listed, require_memory
 from parsolve.errors import InputError
 
 _LONGEST_NAME = 200  # characters; a column of longer texts holds remarks
-_POSITION = re.compile(r"-?\d{1,9}", re.ASCII)
 _WITH_POINT = re.compile(r"-?\d{1,15}\.\d*(e[-+]?0*\d)?", re.ASCII | re.IGNORECASE)
 
 
@@ -32,24 +28,17 @@ class Choice:
     names: tuple[str, ...] | None
 
 
-def folded(name: str) -> str:
-    """A name without what people do not see as a difference: case, spacing and the encoding of accents."""
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
-
-
-def is_position(column: str) -> bool:
-    return _POSITION.fullmatch(column) is not None
-
-
 def choose_columns(
     file: File, name: str, names: tuple[str, ...] | None, width: int, unused: Collection[int] = ()
 ) -> Choice:
     """Find the columns of `file` by name or position. The `unused` ones count only if they are asked for."""
-    header = _Header(names or (), name)
+    header = Header(names or (), name)
 
     def find(column: str | None, optional: bool = False) -> int | None:
-        if column is None or (j := header.find(column)) is not None:
-            return None if column is None else j
+        if column is None:
+            return None
+        if (j := header.find(column)) is not None:
+            return j
         if is_position(column) and -width <= int(column) < width:
             return int(column) % width
         if optional:
@@ -75,21 +64,6 @@ def choose_columns(
         warnings.warn(message, stacklevel=1)
     loose = isinstance(names, LooseNames) or chosen == tuple(map(str, range(len(chosen))))
     return Choice(numbers, label, id, LooseNames(chosen) if loose else chosen)
-
-
-class _Header:
-    def __init__(self, names: Sequence[str], table: str) -> None:
-        self._names, self._table = names, table
-        self._places: dict[str, list[int]] = {}
-        for j, name in enumerate(names):
-            self._places.setdefault(folded(name), []).append(j)
-
-    def find(self, column: str) -> int | None:
-        alike = self._places.get(folded(column), [])
-        found = [j for j in alike if self._names[j] == column] or alike
-        if len(found) > 1:
-            raise InputError(f"{self._table} has {len(found)} columns called {column!r}; rename them")
-        return found[0] if found else None
 
 
 def as_ids(cells: Sequence[str], name: str) -> np.ndarray:
@@ -164,41 +138,3 @@ def pick_columns(rows: Rows, file: File) -> Rows:
     picked.labels = None if chosen.label is None else as_labels(texts(chosen.label), file, rows.name)
     picked.ids = None if chosen.id is None else as_ids(texts(chosen.id), rows.name)
     return picked
-
-
-def match_columns(queries: ArrayRows, wanted: Rows) -> ArrayRows:
-    """`queries` with the columns of `wanted`: by name if both have names, and otherwise by position."""
-    order = _order(queries, wanted)
-    if order is None:
-        if queries.shape[-1] != wanted.shape[-1]:
-            raise InputError(
-                f"{queries.name} has {queries.shape[-1]} columns but {wanted.name} has {wanted.shape[-1]}; "
-                "they must have the same, with one point in each row"
-            )
-        return queries
-    if extra := [(queries.columns or ())[j] for j in sorted(set(range(queries.shape[1])) - set(order))]:
-        warnings.warn(
-            f"{queries.name}: column {listed(extra)} is left out, since {wanted.name} lacks it", stacklevel=2
-        )
-    matched = ArrayRows(standard(queries.array[:, order], queries.name), queries.name, wanted.columns)
-    matched.labels, matched.ids = queries.labels, queries.ids
-    return matched
-
-
-def _order(queries: Rows, wanted: Rows) -> list[int] | None:
-    """Where `queries` has each column of `wanted`, or None to take them as they come."""
-    have, need = queries.columns, wanted.columns
-    if have is None or need is None or have == need:
-        return None
-    loose = isinstance(have, LooseNames) or isinstance(need, LooseNames)
-    if loose and (Counter(map(folded, have)) != Counter(map(folded, need)) or len(set(have)) < len(have)):
-        return None
-    places = list(map(_Header(have, queries.name).find, need))
-    if missing := [name for name, j in zip(need, places, strict=True) if j is None]:
-        raise InputError(
-            f"{queries.name} lacks {listed(missing)} of the columns of {wanted.name}; it has {listed(have)}. "
-            "Give both the same names, or choose with --columns"
-        )
-    if len(set(places)) < len(places):
-        raise InputError(f"{wanted.name} has two columns of one name, so they cannot be matched; rename one")
-    return [j for j in places if j is not None]

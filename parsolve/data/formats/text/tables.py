@@ -1,7 +1,5 @@
 """CSV, TSV and whitespace tables, whole or as a stream of pieces."""
 
-from __future__ import annotations
-
 import re
 import warnings
 from collections.abc import Iterator
@@ -9,30 +7,35 @@ from itertools import chain
 
 import numpy as np
 
-from parsolve.data.cells import Parsed, Parser
-from parsolve.data.columns import as_ids, as_labels, choose_columns, first_index
-from parsolve.data.layout import find_layout
-from parsolve.data.rows import ArrayRows, File
-from parsolve.data.source import listed, require_memory
-from parsolve.data.text import Text
+from parsolve.data.formats.base import Request, require_memory
+from parsolve.data.formats.columns import as_ids, as_labels, choose_columns, first_index
+from parsolve.data.formats.text.cells import Parsed, Parser
+from parsolve.data.formats.text.decoding import Text
+from parsolve.data.formats.text.layout import find_layout
+from parsolve.data.formats.text.records import FEWEST_ROWS
+from parsolve.data.headers import listed
+from parsolve.data.rows import ArrayRows
 from parsolve.errors import InputError
 
 _HEAD = 2**16  # characters from which the layout is found
+_LONGEST_HEAD, _MOST_EXTENSIONS = 2**22, 20  # if comments or long rows leave too few to judge by
+_TOTAL_ROUNDING = 1e-3  # relative; a sheet's totals add up more digits than it shows
 _TOTAL = re.compile(r"\b(totals?|sum|summe|gesamt)\b", re.IGNORECASE)
 
 
 class Table:
     """The chosen columns of an open text file. `with_index` adds those that may name the rows."""
 
-    def __init__(
-        self, text: Text, file: File, name: str, vector: bool = False, with_index: bool = False
-    ) -> None:
-        head = text.read(_HEAD)
-        for _ in range(20):  # long comments, or rows so long that there are too few to judge by
-            if len(head) < 2**22 and sum(line[:1] not in "#%" for line in head.split("\n")) < 8:
+    def __init__(self, text: Text, request: Request, with_index: bool = False) -> None:
+        file, name, head = request.file, request.name, text.read(_HEAD)
+        for _ in range(_MOST_EXTENSIONS):
+            if (
+                len(head) < _LONGEST_HEAD
+                and sum(line[:1] not in "#%" for line in head.split("\n")) < FEWEST_ROWS
+            ):
                 head += text.read(_HEAD)
         lines = head.split("\n")
-        layout = find_layout(lines, file, name, vector)
+        layout = find_layout(lines, file, name, request.vector)
         unused = set(layout.blank) | ({0} if layout.index else set())
         self.chosen = choose_columns(file, name, layout.names, layout.width, unused)
         words = [j for j in self.chosen.numbers if j in layout.words]
@@ -56,14 +59,11 @@ class Table:
                 with np.errstate(all="ignore"):
                     count, sums, last_row = count + len(numbers), sums + numbers.sum(axis=0), numbers[-1]
                 last_line = chunk.rstrip("\n\t ,;").rpartition("\n")[2]
-                yield numbers, texts
+                yield Parsed(numbers, texts)
         if last_row is None:
             raise InputError(f"{self._name} has a header but no rows of numbers")
-        if (
-            count > 2
-            and _TOTAL.search(last_line)
-            and np.isclose(sums, 2 * last_row, 1e-3)[last_row != 0].any()
-        ):
+        says_total = count > 2 and _TOTAL.search(last_line)
+        if says_total and np.isclose(sums, 2 * last_row, _TOTAL_ROUNDING)[last_row != 0].any():
             raise InputError(f"{self._name} ends with a row of totals ({last_line[:40]!r}); delete that row")
         if self._text.legacy:
             warnings.warn(
@@ -74,11 +74,12 @@ class Table:
             )
 
 
-def read_table(file: File, name: str, vector: bool) -> ArrayRows:
+def open_rows(request: Request) -> ArrayRows:
+    file, name = request.file, request.name
     pieces: list[np.ndarray] = []
     columns: list[list[str]] = []
     with Text(file.path) as text:
-        table, size = Table(text, file, name, vector, with_index=True), 0
+        table, size = Table(text, request, with_index=True), 0
         for numbers, texts in table.pieces():
             require_memory(size := size + numbers.nbytes, name)  # to join the pieces
             pieces.append(numbers)

@@ -1,31 +1,29 @@
 """MATLAB files up to version 7. SciPy reads them, once the tags that it would follow blindly are checked."""
 
-from __future__ import annotations
-
 import io
 import os
 import struct
 import zlib
 from collections.abc import Iterator
 from math import prod
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from parsolve.data.npy import sparse_rows
-from parsolve.data.rows import ArrayRows, Rows
-from parsolve.data.source import choose_array, require_memory
+from parsolve.data.formats.base import Request, choose_array, require_memory, sparse_rows
+from parsolve.data.rows import ArrayRows, Block, Rows
 
 _MATRIX, _COMPRESSED = 14, 15
+_TEXT_CLASS, _COMPLEX_FLAG = 4, 0x800
 _PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 _PARTS = {4: 4, 5: 6} | dict.fromkeys(range(6, 16), 4)  # of the classes text, sparse and numeric
 
 
-def open_matlab(path: str, wanted: str | None, name: str) -> Rows:
-    """A variable, or with `wanted` like "Problem.A" a field of a struct."""
-    wanted = wanted and wanted.replace("/", ".")
+def open_rows(request: Request) -> Rows:
+    """A variable, or with a member like "Problem.A" a field of a struct."""
+    path, name, wanted = request.file.path, request.name, request.member and request.member.replace("/", ".")
     with open(path, "rb") as file:
         listing = enumerate(scipy.io.whosmat(file))
         found = {
@@ -43,7 +41,7 @@ def open_matlab(path: str, wanted: str | None, name: str) -> Rows:
     return ArrayRows(array.astype(np.float64) if narrowed else array, name)
 
 
-def _arrays(key: str, value: Any) -> Iterator[tuple[str, Any]]:
+def _arrays(key: str, value: Block) -> Iterator[tuple[str, Block]]:
     if not hasattr(value, "dtype"):
         return
     if value.dtype.names and value.size == 1:
@@ -76,11 +74,14 @@ def _checked_variable(file: IO[bytes], number: int, name: str) -> IO[bytes]:
 def _check_matrix(content: memoryview, tag: struct.Struct) -> None:
     parts = list(_elements(content, tag))
     flags = tag.unpack(parts[0][1])[0]
-    if expected := _PARTS.get(flags & 0xFF):
-        is_complex = flags & 0x800 > 0 and flags & 0xFF != 4
+    array_class = flags & 0xFF
+    if expected := _PARTS.get(array_class):
+        is_complex = bool(flags & _COMPLEX_FLAG) and array_class != _TEXT_CLASS
         if len(parts) != expected + is_complex or not {kind for kind, _ in parts} <= _PLAIN_TYPES:
             raise ValueError("an array has the wrong parts")
-    if flags & 0xFF <= 4 and prod(np.frombuffer(parts[1][1], f"{tag.format[0]}u4").tolist()) > len(content):
+    if array_class <= _TEXT_CLASS and prod(np.frombuffer(parts[1][1], f"{tag.format[0]}u4").tolist()) > len(
+        content
+    ):
         raise ValueError("an array has fewer items than it promises")
     for kind, part in parts:
         if kind == _MATRIX and part:

@@ -1,19 +1,22 @@
 """Parquet files. A process decodes only the row groups that hold its rows."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from parsolve.data.columns import as_ids, as_labels, choose_columns, first_index
-from parsolve.data.containers import RowNames
-from parsolve.data.rows import PIECE, Block, File
-from parsolve.data.source import FileRows, damaged, reading, require_memory
+from parsolve.data.formats.base import FileRows, Request, damaged, reading, require_memory
+from parsolve.data.formats.columns import as_ids, as_labels, choose_columns, first_index
+from parsolve.data.headers import RowNames
+from parsolve.data.rows import PIECE, Block, File, Rows
 from parsolve.errors import InputError
+
+_FEWEST_ROWS = 256  # in a batch; each costs a call for every column
+
+
+def open_rows(request: Request) -> Rows:
+    return ParquetRows(request.file, request.name)
 
 
 class ParquetRows(FileRows):
@@ -48,10 +51,10 @@ class ParquetRows(FileRows):
         with reading(self.name), self._open() as parquet:
             return first_index((self._texts(parquet, column) for column in self._spare), self.name)
 
-    def _open(self) -> Any:
+    def _open(self) -> pq.ParquetFile:
         return pq.ParquetFile(self.path, buffer_size=2**16, pre_buffer=False, page_checksum_verification=True)
 
-    def _texts(self, parquet: Any, column: str) -> list[str]:
+    def _texts(self, parquet: pq.ParquetFile, column: str) -> list[str]:
         require_memory(100 * len(self), self.name)
         values = parquet.read([column]).column(0).to_pylist()
         if len(values) != len(self):
@@ -60,7 +63,7 @@ class ParquetRows(FileRows):
 
     def pieces(self, start: int, stop: int) -> Iterator[Block]:
         groups = np.flatnonzero((self._edges[1:] > start) & (self._edges[:-1] < stop)).tolist()
-        size = max(256, PIECE // len(self._fields))
+        size = max(_FEWEST_ROWS, PIECE // len(self._fields))
         with self._open() as parquet:
             for group in groups:
                 first = int(self._edges[group])
@@ -71,7 +74,7 @@ class ParquetRows(FileRows):
                     if (first := first + len(batch)) >= stop:
                         return
 
-    def _numbers(self, batch: Any, first: int) -> np.ndarray:
+    def _numbers(self, batch: pa.RecordBatch, first: int) -> np.ndarray:
         columns, kind = batch.select(self._fields).columns, pa.from_numpy_dtype(self.dtype)
         for field, column in zip(self._fields, columns, strict=True):
             if column.null_count:
@@ -83,7 +86,7 @@ class ParquetRows(FileRows):
         return np.asarray(pa.RecordBatch.from_arrays(alike, self._fields).to_tensor())
 
 
-def _number_type(field: Any, name: str) -> np.dtype:
+def _number_type(field: pa.Field, name: str) -> np.dtype:
     kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
     if pa.types.is_integer(kind) or pa.types.is_floating(kind):
         return np.dtype(str(kind).replace("halffloat", "f4").replace("float", "f4"))

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from parsolve.errors import InputError
+
+if TYPE_CHECKING:
+    import h5py
 
 _BARE_DIMENSION = b"This is a netCDF dimension but not a netCDF variable"
 _DEFAULT_FILLS = {"f4": 9.969209968386869e36, "f8": 9.969209968386869e36, "i4": -(2**31) + 1}
@@ -26,7 +29,7 @@ class Packing:
     missing: np.ndarray
 
     @classmethod
-    def of(cls, dataset: Any) -> Self:
+    def of(cls, dataset: h5py.Dataset) -> Self:
         def numbers(key: str) -> np.ndarray:
             found = np.ravel(dataset.attrs.get(key, ()))
             return found if found.dtype.kind in "iuf" else np.empty(0)
@@ -69,13 +72,13 @@ class Packing:
         return values.astype(self.unpacked_type) * self.scale + self.offset
 
 
-def is_bare_dimension(item: Any) -> bool:
+def is_bare_dimension(item: h5py.HLObject) -> bool:
     """Whether `item` only stands for a dimension, and holds no numbers."""
     name = item.attrs.get("NAME")
     return isinstance(name, bytes) and name.startswith(_BARE_DIMENSION)
 
 
-def coordinate(dataset: Any, axis: int) -> np.ndarray | None:
+def coordinate(dataset: h5py.Dataset, axis: int) -> np.ndarray | None:
     """The names along an axis. Times are left out, since each file counts them from a date of its own."""
     if "DIMENSION_LIST" not in dataset.attrs or axis >= dataset.ndim or not len(dataset.dims[axis]):
         return None

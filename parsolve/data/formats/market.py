@@ -4,8 +4,6 @@ The entries go through the parser of text tables. SciPy's reader takes 1,5 and 1
 crashes on a null byte, and cannot stream.
 """
 
-from __future__ import annotations
-
 import os
 from collections.abc import Iterator
 from itertools import chain
@@ -13,11 +11,11 @@ from itertools import chain
 import numpy as np
 import scipy.sparse as sp
 
-from parsolve.data.cells import Parser
-from parsolve.data.layout import Layout
+from parsolve.data.formats.base import MOST_EXPANSION, Request, damaged, require_memory
+from parsolve.data.formats.text.cells import Parser
+from parsolve.data.formats.text.decoding import Text
+from parsolve.data.formats.text.layout import Layout
 from parsolve.data.rows import ArrayRows
-from parsolve.data.source import MOST_EXPANSION, damaged, require_memory
-from parsolve.data.text import Text
 from parsolve.errors import InputError
 
 Entries = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -33,7 +31,7 @@ class Market:
         self._text, self.name = text, name
         lines = enumerate(iter(lambda: text.read(0), ""), 1)
         content = ((number, line.lower().split()) for number, line in lines if line.strip())
-        banner = next(content, (0, []))[1]
+        _, banner = next(content, (0, []))
         if len(banner) != 5 or banner[0].lstrip("%") != "matrixmarket" or banner[1] != "matrix":
             raise InputError(f"{name} must start like '%%MatrixMarket matrix coordinate real general'")
         form, field, symmetry = banner[2:]
@@ -49,7 +47,8 @@ class Market:
         m, n = self.shape = (int(sizes[0]), int(sizes[1]))
         if self.mirror and m != n:
             raise damaged(name, f"it is {symmetry} but not square")
-        self.count = int(sizes[2]) if self.sparse else n * (n + self.mirror) // 2 if self.mirror else m * n
+        if_dense = n * (n + self.mirror) // 2 if self.mirror else m * n
+        self.count = int(sizes[2]) if self.sparse else if_dense
         names = ("row", "column", "value")[: 3 - (field == "pattern")] if self.sparse else ("value",)
         most = os.path.getsize(text.path) * (MOST_EXPANSION if text.packed else 1) // (2 * len(names))
         if self.count > most:
@@ -63,7 +62,7 @@ class Market:
         """Some lines of numbers at a time, with how many came before."""
         seen = 0
         for chunk in self._text.chunks():
-            numbers = self._parser.parse(chunk)[0]
+            numbers = self._parser.parse(chunk).numbers
             if seen + len(numbers) > self.count:
                 raise damaged(self.name, f"it has more than the {self.count:,} entries of its header")
             yield seen, numbers
@@ -108,8 +107,9 @@ class Market:
         return at - starts[j] + tops[j], j
 
 
-def read_market(path: str, name: str) -> ArrayRows:
-    with Text(path) as text:
+def open_rows(request: Request) -> ArrayRows:
+    name = request.name
+    with Text(request.file.path) as text:
         market = Market(text, name)
         if not market.sparse:
             require_memory(8 * market.shape[0] * market.shape[1], name)

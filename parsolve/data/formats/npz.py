@@ -1,75 +1,29 @@
-"""NumPy's .npy and .npz, SciPy's sparse .npz, and the sparse row store, which is one of those."""
-
-from __future__ import annotations
+"""NumPy's .npz, SciPy's sparse .npz, and the sparse row store, which is one of those."""
 
 import os
 import shutil
 import struct
 import zipfile
 from bisect import bisect_left
-from collections.abc import Iterator
-from math import prod
-from typing import IO, Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from parsolve.data.rows import ArrayRows, Block, Rows, csr_view, ranges
-from parsolve.data.source import (
+from parsolve.data.formats.base import (
     MOST_EXPANSION,
     FileRows,
+    Request,
     choose_array,
     damaged,
     require_memory,
+    sparse_rows,
 )
-from parsolve.data.structure import flaw
+from parsolve.data.formats.npy import NpyRows, read_header
+from parsolve.data.rows import ArrayRows, Block, Rows, csr_view
 from parsolve.errors import InputError
 
 STORE_VERSION = 1
 _CHECKSUM_UP_TO = 2**24  # bytes; checking more would have the root read what it is meant to leave to others
-
-
-class NpyRows(FileRows):
-    """An .npy of `size` bytes that starts at `offset` in a file."""
-
-    def __init__(self, path: str, name: str, offset: int = 0, size: int | None = None) -> None:
-        super().__init__(path, name)
-        with open(path, "rb") as file:
-            file.seek(offset)
-            rest = os.path.getsize(path) - offset
-            self.shape, self._fortran, self._stored = _header(file, min(size or rest, rest), name)
-            self._offset = file.tell()
-        self.dtype = self._stored.newbyteorder("=")
-        self._width = prod(self.shape[1:])
-        self._fortran &= self._width > 1
-
-    def _read(self, start: int, stop: int) -> Block:
-        usable = self._stored == self.dtype and not self._fortran and self._offset % self.dtype.alignment == 0
-        if not usable or (stop - start) * self._width == 0:
-            return super()._read(start, stop)
-        at = self._offset + start * self._width * self.dtype.itemsize
-        return np.asarray(np.memmap(self.path, self.dtype, "r", at, (stop - start, *self.shape[1:])))
-
-    def pieces(self, start: int, stop: int) -> Iterator[Block]:
-        with open(self.path, "rb") as file:
-
-            def fill(target: np.ndarray, entry: int) -> None:
-                file.seek(self._offset + entry * self._stored.itemsize)
-                if file.readinto(target.data) != target.nbytes:
-                    raise damaged(self.name, "it ends early")
-
-            if not self._fortran:
-                for first, last in ranges(start, stop, self._width):
-                    fill(
-                        piece := np.empty((last - first, *self.shape[1:]), self._stored), first * self._width
-                    )
-                    yield piece
-                return
-            for first, last in ranges(start, stop, min(self._width, 4096)):  # fewer rows would be all seeks
-                piece = np.empty((self._width, last - first), self._stored)
-                for j, column in enumerate(piece):
-                    fill(column, j * len(self) + first)
-                yield piece.reshape(*self.shape[:0:-1], -1).T
 
 
 class SparseRows(FileRows):
@@ -114,10 +68,11 @@ class SparseRows(FileRows):
         )
 
 
-def open_npz(path: str, wanted: str | None, name: str, scratch: str | None = None) -> Rows:
-    """An array of an .npz. It stays on disk if it is not compressed, or can be unpacked into `scratch`."""
+def open_rows(request: Request) -> Rows:
+    """An array of an .npz. It stays on disk if it is not compressed, or can be unpacked onto it."""
+    path, wanted = request.file.path, request.member
     with zipfile.ZipFile(path) as zipped:
-        archive = _Archive(zipped, path, name, scratch)
+        archive = _Archive(zipped, path, request.name, request.scratch)
         if "[Content_Types].xml" in zipped.namelist() or "mimetype" in zipped.namelist():
             raise InputError(f"{path} is a spreadsheet; save the sheet as CSV")
         if wanted is None and {"format", "shape", "data"} <= archive.members.keys():
@@ -155,7 +110,7 @@ class _Archive:
     def array(self, key: str) -> np.ndarray:
         member = self.members[key]
         with self.zipped.open(member) as file:
-            _header(file, member.file_size, self.name)
+            read_header(file, member.file_size, self.name)
             require_memory(member.file_size, self.name)
             file.seek(0)
             return np.lib.format.read_array(file, allow_pickle=False)
@@ -169,39 +124,14 @@ def _sparse(archive: _Archive) -> Rows:
     if min(shape) < 0:
         raise damaged(name, f"its shape is {shape}")
     require_memory(8 * shape[-1], name)
-    parts: list[Any]
     if kind == "csr" and len(shape) == 2:
-        parts = [archive.rows(key) for key in ("data", "indices", "indptr")]
-        if all(part.lazy for part in parts):
-            return SparseRows(parts[0], parts[1], parts[2], shape)
-        parts = [part.read(0, len(part)) for part in parts]
-    else:
-        require_memory(2 * sum(member.file_size for member in archive.members.values()) + 8 * shape[0], name)
-        if kind == "coo":
-            keys = ("row", "col") if "row" in archive.members else ()
-            parts = [archive.array("data"), tuple([*map(archive.array, keys)] or archive.array("coords"))]
-        else:
-            keys = ("data", "offsets") if kind == "dia" else ("data", "indices", "indptr")  # type: ignore[assignment]
-            parts = [*map(archive.array, keys)]
-    return sparse_rows(getattr(sp, f"{kind}_array")(tuple(parts), shape=shape), name)
-
-
-def sparse_rows(matrix: Any, name: str) -> Rows:
-    """A sparse matrix from a file, as rows."""
-    if cause := flaw(matrix):
-        raise damaged(name, cause)
-    require_memory(8 * sum(matrix.shape), name)
-    return ArrayRows(sp.csr_array(matrix) if matrix.ndim == 2 else matrix.toarray(), name)
-
-
-def _header(file: IO[bytes], size: int, name: str) -> tuple[tuple[int, ...], bool, np.dtype]:
-    """The shape, Fortran order and type of the .npy of `size` bytes that `file` is at."""
-    formats, start = np.lib.format, file.tell()
-    old = formats.read_magic(file) == (1, 0)
-    shape, fortran, dtype = (formats.read_array_header_1_0 if old else formats.read_array_header_2_0)(file)
-    if dtype.hasobject:
-        raise InputError(f"{name} holds Python objects, which are never unpickled; save it as floats")
-    promised, held = prod(shape) * dtype.itemsize, size - (file.tell() - start)
-    if promised != held or min(shape, default=0) < 0:
-        raise damaged(name, f"its header promises {shape} in {promised:,} bytes, but it holds {held:,}")
-    return shape, fortran, dtype
+        data, indices, indptr = sources = [archive.rows(key) for key in ("data", "indices", "indptr")]
+        if isinstance(data, NpyRows) and isinstance(indices, NpyRows) and isinstance(indptr, NpyRows):
+            return SparseRows(data, indices, indptr, shape)
+        return sparse_rows(sp.csr_array(tuple(s.read(0, len(s)) for s in sources), shape=shape), name)
+    require_memory(2 * sum(member.file_size for member in archive.members.values()) + 8 * shape[0], name)
+    if kind == "coo":
+        places = map(archive.array, ("row", "col")) if "row" in archive.members else archive.array("coords")
+        return sparse_rows(sp.coo_array((archive.array("data"), tuple(places)), shape=shape), name)
+    keys = ["data", "offsets"] if kind == "dia" else ["data", "indices", "indptr"]
+    return sparse_rows(getattr(sp, f"{kind}_array")(tuple(map(archive.array, keys)), shape=shape), name)

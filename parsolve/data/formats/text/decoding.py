@@ -1,17 +1,17 @@
-"""Text as it is saved: gzip, encodings, line ends, and the ways to write a number."""
-
-from __future__ import annotations
+"""Text as it is saved: gzip, encodings and line ends."""
 
 import codecs
 import gzip
 import os
 import re
-from collections.abc import Iterable, Iterator
-from typing import Any, Self
+from collections.abc import Callable, Iterator
+from typing import IO, Self
 
 from parsolve.errors import InputError
 
-LONGEST_LINE = 2**26
+_LONGEST_LINE = 2**26
+_CHUNK = 2**23  # characters parsed at once
+_QUOTED_LINES = 100  # a quote that stays open for longer is a stray one
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -31,7 +31,7 @@ class Text:
         """Whether some bytes so far were not UTF-8, and were taken as Windows-1252."""
         with open(path, "rb") as file:
             self.packed = file.read(2) == b"\x1f\x8b"
-        opener: Any = gzip.open if self.packed else open
+        opener: Callable[..., IO] = gzip.open if self.packed else open
         with opener(path, "rb") as file:
             start = file.read(4096)
         encoding = _encoding(start)
@@ -45,7 +45,7 @@ class Text:
         """About `size` characters: whole lines that do not end inside quotes. With 0, one line."""
         text = self._file.read(size) + self._rest_of_line()
         if size and '"' in text and text.count('"') % 2:
-            for _ in range(100):  # beyond that the quote is a stray one
+            for _ in range(_QUOTED_LINES):
                 text += (line := self._rest_of_line())
                 if line.count('"') % 2:
                     break
@@ -53,7 +53,7 @@ class Text:
             text = self._without_stray_bytes(text.replace("\ufeff", ""))
         return text.removesuffix("\x1a")  # the end-of-file mark of DOS
 
-    def chunks(self, size: int = 2**23) -> Iterator[str]:
+    def chunks(self, size: int = _CHUNK) -> Iterator[str]:
         return iter(lambda: self.read(size), "")
 
     def _without_stray_bytes(self, text: str) -> str:
@@ -72,9 +72,9 @@ class Text:
             ) from None
 
     def _rest_of_line(self) -> str:
-        line = self._file.readline(LONGEST_LINE)
-        if len(line) == LONGEST_LINE:
-            raise InputError(f"{self.path} has a line of over {LONGEST_LINE:,} characters; save it as .npy")
+        line = self._file.readline(_LONGEST_LINE)
+        if len(line) == _LONGEST_LINE:
+            raise InputError(f"{self.path} has a line of over {_LONGEST_LINE:,} characters; save it as .npy")
         return line
 
     def __enter__(self) -> Self:
@@ -89,52 +89,12 @@ def _encoding(start: bytes) -> str:
         if start.startswith(mark):
             return encoding
     even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 > 10 * min(even, odd):
+    quarter = len(start) / 4  # in UTF-16, every other byte of Latin text is zero, and hardly any of the rest
+    if max(even, odd) > quarter and 10 * min(even, odd) < quarter:
         return "utf-16-be" if even > odd else "utf-16-le"
     return "utf-8-sig"
 
 
-def _as_windows_1252(stray: Any) -> str:
+def _as_windows_1252(stray: re.Match[str]) -> str:
     byte = ord(stray[0]) - 0xDC00
     return bytes([byte]).decode("cp1252", "ignore") or chr(byte)
-
-
-_TYPOGRAPHY = str.maketrans("−－．，\xa0\u202f\u2009’dD", "--.,   'ee") | {ord("∞"): "inf"}
-_PLAIN = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?")
-_NUMBER = {
-    mark: re.compile(
-        rf"[-+]?(?:(?:(?:\d+|[1-9]\d{{0,2}}([{other} '])\d{{3}}(?:\1\d{{3}})*)"  # digits, perhaps grouped
-        rf"(?:[{mark}]\d{repeat})?|[{mark}]\d+)(?:e[-+]?\d+)?|inf|infinity)",
-        re.IGNORECASE,
-    )
-    for mark, other, repeat in (".,*", ",.+")
-}
-
-
-def to_number(cell: str, mark: str) -> float | None:
-    """The value of a cell whose decimal mark is `mark`. Other separators must group the digits in threes."""
-    match = _NUMBER[mark].fullmatch(cell.strip().translate(_TYPOGRAPHY))
-    return None if match is None else float(match[0].replace(match[1] or " ", "").replace(",", "."))
-
-
-def is_number(cell: str) -> bool:
-    return bool(_PLAIN.fullmatch(cell)) or any(to_number(cell, mark) is not None for mark in ".,")
-
-
-def decimal_mark(cells: Iterable[str], delimiter: str, name: str) -> str | None:
-    """The decimal mark that `cells` show, if any. A cell like 1,234 does not show it."""
-    doubtful: dict[str, str] = {}
-    for cell in cells:
-        if "." in cell or "," in cell:
-            point, comma = to_number(cell, "."), to_number(cell, ",")
-            if (point is None) != (comma is None):
-                return "." if comma is None else ","
-            if point is not None:
-                doubtful.setdefault("." if "." in cell else ",", cell.strip())
-    usual = "," if delimiter == ";" else "."  # semicolons are used where the comma is the decimal mark
-    if odd := doubtful.get("." if usual == "," else ","):
-        raise InputError(
-            f"{name}: in {odd!r} the separator may mark decimals or thousands, and no other number tells. "
-            f"Remove the thousands separators or, for decimals, write one number as {odd}0"
-        )
-    return usual if doubtful else None

@@ -7,14 +7,19 @@ import re
 import tempfile
 import warnings
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, NoReturn
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
-from parsolve.data.source import damaged, reading, require_file, require_memory
-from parsolve.data.text import Text, to_number
+from parsolve.data.formats.base import Request, damaged, reading, require_file, require_memory
+from parsolve.data.formats.text.decoding import Text
+from parsolve.data.formats.text.numbers import to_number
 from parsolve.errors import InputError
+
+if TYPE_CHECKING:
+    import highspy
 
 _OPTIONS = {
     "log_to_console": False,
@@ -23,8 +28,10 @@ _OPTIONS = {
     "infinite_cost": np.inf,
     "infinite_bound": 1e30,
 }
+_NO_BOUND = 1e20  # some solvers write exactly this for infinity
 _HARMLESS = re.compile("with spaces|coefficients are summed|inconsistent bounds|negative upper bound")
-_SECTIONS = ("ROWS", "COLUMNS", "RHS", "RANGES", "BOUNDS", "OBJSENSE", "OBJNAME", "ENDATA")
+_WITH_NUMBERS = ("COLUMNS", "RHS", "RANGES", "BOUNDS")
+_SECTIONS = ("ROWS", *_WITH_NUMBERS, "OBJSENSE", "OBJNAME", "ENDATA")
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +52,12 @@ class Model:
 
 def is_model(path: str) -> bool:
     return path.lower().removesuffix(".gz").endswith((".mps", ".lp"))
+
+
+def open_rows(request: Request) -> NoReturn:
+    raise InputError(
+        f"{request.name} is a linear program, not an array; in Python, read it with parsolve.read_lp"
+    )
 
 
 def read_model(path: str) -> Model:
@@ -81,7 +94,7 @@ def _whole_text(path: str) -> str:
     return "".join(chunks)
 
 
-def _parse(text: str, form: str, path: str) -> tuple[Any, bool]:
+def _parse(text: str, form: str, path: str) -> tuple[highspy.HighsLp, bool]:
     """HiGHS's model, and whether it read the file as fixed-format. It gets plain text under a plain name."""
     import highspy
 
@@ -106,13 +119,12 @@ def _parse(text: str, form: str, path: str) -> tuple[Any, bool]:
     return highs.getLp(), any("with spaces" in note for note in notes)
 
 
-def _sides(lower: Any, upper: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Some solvers write exactly 1e20 for no bound."""
-    lower, upper = np.array(lower, dtype=np.float64), np.array(upper, dtype=np.float64)
-    return np.where(lower == -1e20, -np.inf, lower), np.where(upper == 1e20, np.inf, upper)
+def _sides(lower: ArrayLike, upper: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    low, high = np.array(lower, dtype=np.float64), np.array(upper, dtype=np.float64)
+    return np.where(low == -_NO_BOUND, -np.inf, low), np.where(high == _NO_BOUND, np.inf, high)
 
 
-def _relax(integrality: list[Any], lo: np.ndarray, hi: np.ndarray, path: str) -> None:
+def _relax(integrality: list[highspy.HighsVarType], lo: np.ndarray, hi: np.ndarray, path: str) -> None:
     kinds = np.array([kind.name for kind in integrality], dtype=str)
     if count := np.isin(kinds, ("kInteger", "kSemiInteger")).sum():
         _warn(f"{path}: {count} integer variables are relaxed to continuous ones")
@@ -136,9 +148,9 @@ class _Outline:
             first = words[0].upper()
             if first in _SECTIONS and (len(words) == 1 or (first.startswith("OBJ") and line[0] > " ")):
                 self.lines[section := first] += words[1:]
-            elif first in ("NAME", "OBJSENSE") and section in _SECTIONS[1:5]:
+            elif first in ("NAME", "OBJSENSE") and section in _WITH_NUMBERS:
                 raise InputError(f"{path}: the name {words[0]!r} would be read as a keyword; rename it")
-            elif len(words) == 1 and line[0] > " " and section in _SECTIONS[:5]:
+            elif len(words) == 1 and line[0] > " " and section in ("ROWS", *_WITH_NUMBERS):
                 section = ""  # one that HiGHS will refuse, or whose content is refused later
             elif section != "ENDATA":
                 self.lines[section].append(line)
@@ -154,7 +166,7 @@ class _Outline:
         free_rows = [line.split()[1] for line in self.lines["ROWS"] if line.split()[0] == "N"]
         if any([name.strip()] != free_rows[:1] for name in self.lines["OBJNAME"]):
             raise InputError(f"{self.path}: the objective that OBJNAME names must be the first N row")
-        for section in _SECTIONS[1:5] if fixed else ():  # that parser reads what it can of a bad number
+        for section in _WITH_NUMBERS if fixed else ():  # that parser reads what it can of a bad number
             for line in self.lines[section]:
                 fields = filter(str.strip, (line[22:39], line[47:]))
                 if "'MARKER'" not in line and not all(_is_plain_number(field) for field in fields):

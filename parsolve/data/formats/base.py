@@ -1,22 +1,40 @@
-"""What all readers share: errors that name the file, the memory limit, and rows that stay on disk."""
-
-from __future__ import annotations
+"""What all formats share: the request, errors that name the file, the memory limit, and rows on disk."""
 
 import copy
 import os
 import stat
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from math import prod
 from pathlib import Path
 
 import numpy as np
+import scipy.sparse as sp
 
-from parsolve.data.rows import Block, Rows, float_type
+from parsolve.data.headers import listed
+from parsolve.data.rows import ArrayRows, Block, File, Rows, float_type
+from parsolve.data.structure import flaw
 from parsolve.errors import InputError
 
 MOST_EXPANSION = 1032
 """Deflate, and so gzip and zip, cannot compress by more than this factor."""
+_WORTH_CHECKING = 2**26  # bytes; less is allocated sooner than the free memory is found
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a format's `open_rows` is asked for."""
+
+    file: File
+    name: str
+    """The path as it was given, for messages."""
+    member: str | None
+    """The array that a path like data.h5:points names."""
+    vector: bool
+    """Whether one row or column is expected."""
+    scratch: str | None
+    """A folder into which to unpack, instead of into memory."""
 
 
 @contextmanager
@@ -48,7 +66,7 @@ def require_file(path: str) -> None:
 
 def require_memory(size: int, name: str) -> None:
     """Refuse to allocate `size` bytes for `name` if this process cannot have them."""
-    if size > 2**26 and size > (free := _free_memory()):
+    if size > _WORTH_CHECKING and size > (free := _free_memory()):
         raise InputError(
             f"{name} needs {size / 1e9:.3g} GB of memory, but {free / 1e9:.3g} GB are free. If it really is "
             "that large, `parsolve convert` it and spread it over more nodes"
@@ -83,9 +101,12 @@ def choose_array(path: str, wanted: str | None, names: Collection[str]) -> str:
     return wanted or next(iter(names))
 
 
-def listed(names: Collection[str]) -> str:
-    shown = ", ".join(repr(name[:40]) for name in list(names)[:12])
-    return shown + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+def sparse_rows(matrix: sp.sparray, name: str) -> Rows:
+    """A sparse matrix from a file, as rows."""
+    if cause := flaw(matrix):
+        raise damaged(name, cause)
+    require_memory(8 * sum(matrix.shape), name)
+    return ArrayRows(sp.csr_array(matrix) if matrix.ndim == 2 else matrix.toarray(), name)
 
 
 class FileRows(Rows):

@@ -5,20 +5,32 @@ from __future__ import annotations
 from collections.abc import Iterator
 from importlib.util import find_spec
 from math import prod
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
 
-from parsolve.data.containers import LooseNames, RowNames
-from parsolve.data.netcdf import Packing, coordinate, is_bare_dimension
-from parsolve.data.npy import sparse_rows
+from parsolve.data.formats.base import (
+    FileRows,
+    Request,
+    choose_array,
+    damaged,
+    reading,
+    require_memory,
+    sparse_rows,
+)
+from parsolve.data.formats.netcdf import Packing, coordinate, is_bare_dimension
+from parsolve.data.headers import LooseNames, RowNames
 from parsolve.data.rows import Block, Rows, ranges
-from parsolve.data.source import FileRows, choose_array, damaged, reading, require_memory
 from parsolve.errors import InputError
 
+if TYPE_CHECKING:
+    import h5py
 
-def open_file(path: str, mode: str = "r") -> Any:
+_NO_NUMBERS = (b"char", b"string", b"table", b"categorical", b"datetime")  # classes of MATLAB
+
+
+def open_hdf5(path: str, mode: str = "r") -> h5py.File:
     if find_spec("h5py") is None:
         raise InputError(f"HDF5 files such as {path} need h5py: run `pip install h5py`")
     import h5py
@@ -32,33 +44,29 @@ def open_file(path: str, mode: str = "r") -> Any:
 
 
 class Hdf5Rows(FileRows):
-    def __init__(self, path: str, name: str, dataset: Any) -> None:
+    def __init__(self, path: str, name: str, dataset: h5py.Dataset) -> None:
         super().__init__(path, name)
         _require_stored(dataset, name)
         self._key, self._transposed = dataset.name, "MATLAB_class" in dataset.attrs
         order = slice(None, None, -1 if self._transposed else 1)
-        self.shape, self.dtype = dataset.shape[order], dataset.dtype.newbyteorder("=")
         self._chunk_rows = dataset.chunks[order][0] if dataset.chunks else 1
         self._packing = Packing.of(dataset)
-        self.dtype = self._packing.unpacked_type
+        self.shape, self.dtype = dataset.shape[order], self._packing.unpacked_type
         names = coordinate(dataset, 1)
         if names is not None and names.dtype.kind == "U":  # loose, as most other inputs will not have them
             self.columns = LooseNames(names.tolist())
 
     def row_names(self) -> RowNames | None:
-        with reading(self.name), open_file(self.path) as file:
+        with reading(self.name), open_hdf5(self.path) as file:
             return coordinate(file[self._key], 0)
 
     def pieces(self, start: int, stop: int) -> Iterator[Block]:
-        return self._unpacked(start, stop, None)
+        return self.picked_pieces(start, stop, None)
 
-    def picked_pieces(self, start: int, stop: int, picks: list[int] | int) -> Iterator[Block]:
-        return self._unpacked(start, stop, picks)
-
-    def _unpacked(self, start: int, stop: int, picks: list[int] | int | None) -> Iterator[Block]:
+    def picked_pieces(self, start: int, stop: int, picks: list[int] | int | None) -> Iterator[Block]:
         # Pieces end where chunks do, so that no chunk is unpacked twice.
         step, width = self._chunk_rows, prod(self.shape[1:])
-        with open_file(self.path) as file:
+        with open_hdf5(self.path) as file:
             dataset = file[self._key]
             for first, last in ranges(start // step, -(-stop // step), width * step):
                 rows = slice(max(start, first * step), min(stop, last * step))
@@ -67,8 +75,9 @@ class Hdf5Rows(FileRows):
                 yield self._packing.unpack(stored if picks is None else stored[:, picks])
 
 
-def open_hdf5(path: str, wanted: str | None, name: str) -> Rows:
-    with open_file(path) as file:
+def open_rows(request: Request) -> Rows:
+    path, wanted, name = request.file.path, request.member, request.name
+    with open_hdf5(path) as file:
         wanted = wanted and wanted.strip("/")
         if wanted and wanted not in file:  # a field of a MATLAB struct
             wanted = wanted.replace(".", "/") if wanted.replace(".", "/") in file else wanted
@@ -84,21 +93,18 @@ def open_hdf5(path: str, wanted: str | None, name: str) -> Rows:
         return _matlab_sparse(item, name) if "MATLAB_sparse" in item.attrs else Hdf5Rows(path, name, item)
 
 
-def _is_array(item: Any) -> bool:
+def _is_array(item: h5py.HLObject) -> bool:
     if "MATLAB_sparse" in item.attrs:
         return True
     numbers = bool(getattr(item, "shape", None)) and item.dtype.kind in "biufc"
     return numbers and "MATLAB_empty" not in item.attrs and item.attrs.get("MATLAB_class") not in _NO_NUMBERS
 
 
-_NO_NUMBERS = (b"char", b"string", b"table", b"categorical", b"datetime")
-
-
-def _is_internal(item: Any) -> bool:
+def _is_internal(item: h5py.HLObject) -> bool:
     return item.name.startswith("/#") or "MATLAB_sparse" in item.parent.attrs or is_bare_dimension(item)
 
 
-def _require_stored(dataset: Any, name: str) -> None:
+def _require_stored(dataset: h5py.Dataset, name: str) -> None:
     """HDF5 makes up zeros for what was never written, and for what lies in files that are gone."""
     if dataset.is_virtual or dataset.external:
         raise InputError(f"{name} keeps its numbers in other files; copy them into one dataset")
@@ -112,7 +118,7 @@ def _require_stored(dataset: Any, name: str) -> None:
         raise damaged(name, f"its header promises {dataset.shape}, but not all of that was written")
 
 
-def _matlab_sparse(group: Any, name: str) -> Rows:
+def _matlab_sparse(group: h5py.Group, name: str) -> Rows:
     def whole(key: str) -> np.ndarray:
         if key not in group:  # a matrix of zeros
             return np.empty(0)

@@ -4,25 +4,28 @@ Arrow parses a large chunk if it is regular. Anything else is read cell by cell,
 and can name a bad cell.
 """
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from itertools import chain
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from parsolve.data.columns import LooseNames
-from parsolve.data.layout import COMMENT_MARKS, Layout, Record, records
-from parsolve.data.text import decimal_mark, is_number, to_number
+from parsolve.data.formats.text.layout import Layout
+from parsolve.data.formats.text.numbers import decimal_mark, is_number, to_number
+from parsolve.data.formats.text.records import COMMENT_MARKS, Record, records
+from parsolve.data.headers import LooseNames
 from parsolve.errors import InputError
 
 _WORTH_ARROW = 2**19  # characters; fewer are read sooner than Arrow is imported
-_WIDEST_FOR_ARROW = 20_000
+_WIDEST_FOR_ARROW = 20_000  # columns; Arrow has a fixed cost for each
 
-Parsed = tuple[np.ndarray, list[list[str]]]
+
+class Parsed(NamedTuple):
+    numbers: np.ndarray
+    texts: list[list[str]]
+    """The cells of each column of text."""
 
 
 class Parser:
@@ -48,7 +51,9 @@ class Parser:
         parsed = self._with_arrow(chunk) or self._cell_by_cell(chunk)
         lines = chunk.count("\n")
         if self.layout.width == 1 and not self._warned_of_gap:
-            self._look_for_gap(chunk, regular=len(parsed[0]) == lines > 0 and chunk.endswith("\n"))
+            self._look_for_gap(
+                chunk, regular=lines > 0 and len(parsed.numbers) == lines and chunk.endswith("\n")
+            )
         self.line += lines
         return parsed
 
@@ -81,10 +86,7 @@ class Parser:
             or (self.mark is None and "." in chunk)
             or not set(self.numbers).isdisjoint(self.texts)
             or (quoted and layout.delimiter != " " and ' "' in chunk)
-            or (
-                self.numbers[0] != 0
-                and any(mark[0] in chunk and _starts(chunk, mark) for mark in COMMENT_MARKS)
-            )
+            or (self.numbers[0] != 0 and _may_have_comment(chunk))
         ):
             return None
         parsed = self._regular(chunk)
@@ -115,7 +117,7 @@ class Parser:
             numbers = np.concatenate([np.asarray(batch.to_tensor()) for batch in batches])
             swallowed = '"' in chunk and len(numbers) <= chunk.strip("\n").count("\n")  # by an open quote
             if not swallowed and not np.isnan(numbers).any():
-                return numbers, [table[str(j)].to_pylist() for j in self.texts]
+                return Parsed(numbers, [table[str(j)].to_pylist() for j in self.texts])
         return None
 
     def _cell_by_cell(self, chunk: str) -> Parsed:
@@ -134,7 +136,8 @@ class Parser:
                 numbers = np.array(cells, dtype=np.float64)
         if numbers is None or np.isnan(numbers).any():
             numbers = np.array([[self._number(row, j) for j in self.numbers] for row in rows])
-        return numbers.reshape(-1, len(self.numbers)), [[row.cells[j] for row in rows] for j in self.texts]
+        texts = [[row.cells[j] for row in rows] for j in self.texts]
+        return Parsed(numbers.reshape(-1, len(self.numbers)), texts)
 
     def _is_data(self, row: Record) -> bool:
         """A row like "#7,1.5,2" is no comment if its first column holds ids or labels."""
@@ -170,7 +173,7 @@ class Parser:
                 if len(found := inner.split(delimiter)) >= self._least and any(map(is_number, found)):
                     raise InputError(f"{self.name}, line {row.line}: a quote is left open; close it")
 
-    def _number(self, row: Record, j: int) -> Any:
+    def _number(self, row: Record, j: int) -> float:
         cell, names = row.cells[j].strip(), self.layout.names
         if (number := to_number(cell, self.mark or ".")) is not None:
             return number
@@ -189,9 +192,9 @@ class Parser:
         raise InputError(f"{self.name}, line {row.line}, {column}: {problem}")
 
 
-def _starts(chunk: str, mark: str) -> bool:
-    """Whether some line may start with `mark`."""
-    return chunk.startswith(mark) or any(space + mark in chunk for space in "\n \t")
+def _may_have_comment(chunk: str) -> bool:
+    marks = (mark for mark in COMMENT_MARKS if mark[0] in chunk)  # one character is found much sooner
+    return any(chunk.startswith(mark) or any(space + mark in chunk for space in "\n \t") for mark in marks)
 
 
 def _single_spaced(chunk: str) -> str:
