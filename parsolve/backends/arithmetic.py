@@ -1,16 +1,14 @@
 """Fingerprints that tell whether two processes round alike, and whether they hold the same numbers."""
 
-from __future__ import annotations
-
 import dataclasses
 import os
 import platform
 import sys
 import zlib
 from functools import cache
-from typing import Any
 
 import numpy as np
+import scipy
 import scipy.sparse as sp
 from threadpoolctl import ThreadpoolController
 
@@ -70,14 +68,12 @@ def _blas() -> ThreadpoolController:
 
 @cache
 def _platform() -> int:
-    import numba
-    import scipy
-    from llvmlite import binding
+    from parsolve.jit import compiler  # Numba is slow to import, and only MPI asks
 
-    simd: Any = getattr(sys.modules.get("numpy._core._multiarray_umath"), "__cpu_features__", None)
-    versions = [platform.python_version(), np.__version__, scipy.__version__, numba.__version__]
+    simd = getattr(sys.modules.get("numpy._core._multiarray_umath"), "__cpu_features__", None)
+    versions = [platform.python_version(), np.__version__, scipy.__version__]
     libc = platform.libc_ver() if sys.platform == "linux" else None
-    return crc([platform.machine(), binding.get_host_cpu_name(), simd, versions, libc, _probe()])
+    return crc([platform.machine(), compiler(), simd, versions, libc, _probe()])
 
 
 def _probe() -> list[np.ndarray]:

@@ -4,14 +4,13 @@ A reduction declares its fields beforehand. So a rank with no rows, or one whose
 exception, still knows what to send, and no other rank is left waiting.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from itertools import accumulate
 from math import prod
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 
 class Field:
@@ -23,7 +22,7 @@ class Field:
     def __init__(self, *shape: int) -> None:
         self.shape = shape
 
-    def store(self, target: np.ndarray, value: Any) -> None:
+    def store(self, target: np.ndarray, value: ArrayLike) -> None:
         if np.shape(value) != self.shape:
             raise ValueError(f"a shard returned shape {np.shape(value)} for a field of shape {self.shape}")
         target[...] = value
@@ -31,7 +30,7 @@ class Field:
     def merge(self, target: np.ndarray, other: np.ndarray) -> None:
         self.operation(target, other, out=target)
 
-    def split(self, values: np.ndarray, limit: int) -> Iterator[tuple[Field, np.ndarray]]:
+    def split(self, values: np.ndarray, limit: int) -> Iterator[tuple["Field", np.ndarray]]:
         """Flat views of about `limit` numbers that can be merged apart from each other."""
         flat = values.reshape(-1)
         for start in range(0, flat.size, limit):
@@ -69,7 +68,7 @@ class Least(Field):
     def __init__(self, k: int, width: int = 2, batch: int | None = None) -> None:
         super().__init__(*(() if batch is None else (batch,)), k, width)
 
-    def store(self, target: np.ndarray, value: Any) -> None:
+    def store(self, target: np.ndarray, value: ArrayLike) -> None:
         records = np.asarray(value, dtype=np.float64)
         if records.shape[-2] > 1:
             order = np.lexsort((records[..., 1], records[..., 0]))[..., : self.shape[-2], None]
@@ -112,7 +111,7 @@ class Layout:
         for i, field in enumerate(self.fields):
             yield field, buffer[self.offsets[i] : self.offsets[i + 1]].reshape(field.shape)
 
-    def pack(self, values: Sequence[Any]) -> np.ndarray:
+    def pack(self, values: Sequence[ArrayLike]) -> np.ndarray:
         buffer = np.empty(self.size)
         for (field, view), value in zip(self.views(buffer), values, strict=True):
             field.store(view, value)

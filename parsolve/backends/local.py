@@ -1,15 +1,16 @@
 """Threads of this process, over views of the caller's arrays."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from time import perf_counter
-from typing import Any
+from typing import TypeVar
 
-from parsolve.backends.shards import Arrays, Call, Group, Part
-from parsolve.backends.team import Plan, Shards, Team
+from parsolve.backends.shards import Answer, Arrays, Call, Group, Holding, Plan, Shards
+from parsolve.backends.team import Team
 from parsolve.backends.threads import usable_cores
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 _ENTRIES_PER_THREAD = 100_000  # about 0.1 ms of a pass
 _WORTH_A_THREAD = 1e-4  # seconds; waking a thread takes about half of that
@@ -24,8 +25,8 @@ class LocalTeam(Team):
         self._asked = workers is not None
         self._pool = ThreadPoolExecutor(max(1, self.size - 1), "parsolve")
 
-    def map(self, function: Callable[[Any], Arrays], items: Sequence[Any]) -> list[Arrays]:
-        results: list[Any] = [None] * len(items)
+    def map(self, function: Callable[[T], Arrays], items: Sequence[T]) -> list[Arrays]:
+        results: list[Arrays] = [()] * len(items)
         queue = iter(range(len(items)))
 
         def work(_: int) -> None:
@@ -35,7 +36,7 @@ class LocalTeam(Team):
         self.in_threads(work, range(min(self.size, len(items))))
         return results
 
-    def in_threads(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    def in_threads(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         """`function` of each item at once: the first on this thread, the others on the pool."""
         others = [self._pool.submit(function, item) for item in items[1:]]
         try:
@@ -63,12 +64,12 @@ class LocalShards(Shards):
         self._large = large
         self._slow: dict[str, bool] = {}
         self._held = self._each(
-            lambda recipes: [Part.build(groups[recipe.group], recipe) for recipe in recipes],
+            lambda recipes: [Holding.build(groups[recipe.group], recipe) for recipe in recipes],
             [recipes for recipes in plan if recipes],
             large,
         )
 
-    def _ask(self, call: Call) -> Any:
+    def _ask(self, call: Call[Answer]) -> Answer:
         if len(self._held) == 1:
             return call.run(self._held[0])
         # A function uses threads if it was slow last time. The shards are the same either way.
@@ -79,7 +80,7 @@ class LocalShards(Shards):
         self._slow[name] = seconds_each > _WORTH_A_THREAD * (2 if threaded else 1)
         return call.join(answers)
 
-    def _each(self, function: Callable[[Any], Any], items: Sequence[Any], threaded: bool) -> list[Any]:
+    def _each(self, function: Callable[[T], R], items: Sequence[T], threaded: bool) -> list[R]:
         return self.team.in_threads(function, items) if threaded else list(map(function, items))
 
     def close(self) -> None:

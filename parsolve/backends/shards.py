@@ -1,27 +1,35 @@
-"""One shard, as the thread, rank or worker that holds it sees it: how it is built and what it is asked."""
+"""Sharded rows: how a shard is built, the calls that it answers, and the verbs by which a method makes them.
 
-from __future__ import annotations
+A shard is what one thread, rank or worker holds: one or more ranges of rows, each built into a part.
+"""
 
-from collections.abc import Callable, Iterable, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Generic, Literal, Self, TypeVar, TypeVarTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from parsolve.backends.fields import Layout
+from parsolve.backends.drivers import Drivers
+from parsolve.backends.fields import Field, Layout
 from parsolve.data import Block, Rows, checksum, dense, standard
 
+Args = TypeVarTuple("Args")
+Answer = TypeVar("Answer")
 Arrays = tuple[np.ndarray, ...]
+Numbered = list[tuple[int, Arrays]]
+"""Arrays from several parts, each with its part's number."""
 
 
 class Group:
     """Row sources that are cut at the same rows, and how to build a part from one range of them.
 
     The part is `build(start, *args)`, with every `Rows` among `args` replaced by its rows in that range, in
-    the form of `blocks.standard`. A group without any `Rows` makes one part, with `start` 0.
+    the form of `data.standard`. A group without any `Rows` makes one part, with `start` 0.
     """
 
-    def __init__(self, build: Callable[..., Any], *args: Any, keep_dtype: bool = False) -> None:
+    def __init__(self, build: Callable[..., object], *args: object, keep_dtype: bool = False) -> None:
         self.build, self.keep_dtype = build, keep_dtype
         self.args = [arg.as_floats() if isinstance(arg, Rows) and not keep_dtype else arg for arg in args]
         self.sources = [arg for arg in self.args if isinstance(arg, Rows)]
@@ -37,14 +45,20 @@ class Recipe:
     stop: int
 
 
+Plan = list[list[Recipe]]
+"""For each shard, the parts that it holds."""
+
+
 @dataclass(frozen=True)
-class Part:
+class Holding:
+    """A solver's part, with the rows that it was built from."""
+
     recipe: Recipe
     blocks: list[Block]
-    built: Any
+    part: object
 
     @classmethod
-    def build(cls, group: Group, recipe: Recipe, blocks: Iterable[Block] | None = None) -> Part:
+    def build(cls, group: Group, recipe: Recipe, blocks: Iterable[Block] | None = None) -> Self:
         """Build from `blocks`, one per source, or else from what the sources give here."""
         if blocks is None:
             blocks = (source.read(recipe.start, recipe.stop) for source in group.sources)
@@ -58,30 +72,124 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Call:
-    """A function for a shard to run: on each built part, on the list of them, or on each `Part` itself."""
+class Call(ABC, Generic[Answer]):
+    """A function for a shard to run: on each part, on the list of its parts, or on each `Holding`."""
 
     function: Callable[..., Any]
-    args: tuple[Any, ...]
-    layout: Layout | None = None
-    on: Literal["each", "list", "raw"] = "each"
-    changes: bool = False
+    args: tuple[object, ...]
+    on: Literal["part", "list", "holding"]
 
-    def run(self, parts: Sequence[Part]) -> Any:
-        """A packed buffer if there is a layout; otherwise each part's number and arrays."""
-        targets = [part if self.on == "raw" else part.built for part in parts]
+    def values(self, shard: Sequence[Holding]) -> Iterator[Any]:
+        targets = [held if self.on == "holding" else held.part for held in shard]
         if self.on == "list" and targets:
             targets = [targets]
-        results = (self.function(target, *self.args) for target in targets)
-        if self.layout is not None:
-            return self.layout.total(map(self.layout.pack, results))
-        return [(part.recipe.number, arrays) for part, arrays in zip(parts, results, strict=True)]
+        return (self.function(target, *self.args) for target in targets)
 
-    def join(self, answers: Iterable[Any]) -> Any:
-        """One answer of the same kind from several shards' answers, which it may overwrite."""
-        if self.layout is not None:
-            return self.layout.total(iter(answers))
+    @abstractmethod
+    def run(self, shard: Sequence[Holding]) -> Answer: ...
+
+    @abstractmethod
+    def join(self, answers: Iterable[Answer]) -> Answer:
+        """One answer from several shards' answers, which it may overwrite."""
+
+
+@dataclass(frozen=True)
+class Reduce(Call[np.ndarray]):
+    layout: Layout
+    changes: bool
+
+    def run(self, shard: Sequence[Holding]) -> np.ndarray:
+        return self.join(map(self.layout.pack, self.values(shard)))
+
+    def join(self, answers: Iterable[np.ndarray]) -> np.ndarray:
+        return self.layout.total(iter(answers))
+
+
+class Collect(Call[Numbered]):
+    def run(self, shard: Sequence[Holding]) -> Numbered:
+        return [(held.recipe.number, arrays) for held, arrays in zip(shard, self.values(shard), strict=True)]
+
+    def join(self, answers: Iterable[Numbered]) -> Numbered:
         return [numbered for answer in answers for numbered in answer]
+
+
+class Shards(ABC):
+    """A handle on sharded rows. Under MPI every verb is collective.
+
+    The functions given to a verb take a part and the verb's arguments, and must not change those
+    arguments. They may run on any thread or worker, and more than once. Empty shards are never asked.
+    """
+
+    def __init__(self, team: Drivers, groups: Sequence[Group], plan: Plan) -> None:
+        self.team = team
+        self.count = sum(map(bool, plan))
+        """How many shards hold rows."""
+        self._shapes = [[source.shape for source in group.sources] for group in groups]
+        self._digest: list[object] | None = None
+
+    def reduce(
+        self,
+        function: Callable[[Any, *Args], Sequence[ArrayLike]],
+        *args: *Args,
+        into: Sequence[Field],
+        is_pass: bool = True,
+        as_list: bool = False,
+        changes: bool = False,
+    ) -> tuple[Any, ...]:
+        """Merge `function(part, *args)`, one value for each field of `into`, over all parts.
+
+        `is_pass=False` keeps a cheap call out of the count of passes. With `as_list` the function runs once
+        per shard, on the list of its parts. A call that `changes` what later calls return must say so: it
+        is then replayed when a lost shard is rebuilt. A cache that changes no result needs no such word.
+        """
+        layout = Layout(into)
+        self.team.passes += is_pass
+        call = Reduce(function, args, "list" if as_list else "part", layout, changes)
+        return layout.unpack(self._ask(call))
+
+    def collect(
+        self, function: Callable[[Any, *Args], Arrays], *args: *Args, is_pass: bool = False
+    ) -> Arrays:
+        """Concatenate, in row order, each of the arrays that `function(part, *args)` returns.
+
+        The lengths may differ between parts. Without any part the result is the empty tuple.
+        """
+        self.team.passes += is_pass
+        return self._collect(Collect(function, args, "part"))
+
+    def fetch(self, rows: np.ndarray) -> np.ndarray:
+        """The given rows of the first source, dense and float64: the serial `source[rows]`."""
+        wanted, places = np.unique(rows, return_inverse=True)
+        (found,) = self._collect(Collect(_held_rows, (wanted,), "holding"))
+        return found[places]
+
+    def digest(self) -> list[object]:
+        """Each source's shape and checksum. It depends on the content alone, not on the layout."""
+        if self._digest is None:
+            sums = [[0] * len(shapes) for shapes in self._shapes]
+            for records in self._collect(Collect(_checksums, (), "holding")):
+                for group, source, value in records.tolist():
+                    sums[group][source] = (sums[group][source] + value) % 2**64
+            self._digest = [self._shapes, sums]
+        return self._digest
+
+    def _collect(self, call: Collect) -> Arrays:
+        in_order = (arrays for _, arrays in sorted(self._ask(call), key=lambda numbered: numbered[0]))
+        return tuple(np.concatenate(pieces) for pieces in zip(*in_order, strict=True))
+
+    @abstractmethod
+    def _ask(self, call: Call[Answer]) -> Answer:
+        """`call.join` of every shard's `call.run`."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Free the shards' memory. Not collective."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
 
 
 class Stub(Rows):
@@ -99,14 +207,14 @@ class Stub(Rows):
         raise NotImplementedError(f"the rows of {self.name} are spread out; reach them through shards")
 
 
-def held_rows(part: Part, rows: np.ndarray) -> Arrays:
-    """Those of the sorted `rows` that lie in this part, from its first source."""
-    first, last = np.searchsorted(rows, (part.recipe.start, part.recipe.stop))
-    return (dense(part.blocks[0][rows[first:last] - part.recipe.start]),)
+def _held_rows(held: Holding, rows: np.ndarray) -> Arrays:
+    """Those of the sorted `rows` that are held here, from the first source."""
+    first, last = np.searchsorted(rows, (held.recipe.start, held.recipe.stop))
+    return (dense(held.blocks[0][rows[first:last] - held.recipe.start]),)
 
 
-def checksums(part: Part) -> Arrays:
-    """A record (group, source, checksum) for each of the part's blocks."""
-    recipe = part.recipe
-    records = [(recipe.group, i, checksum(block, recipe.start)) for i, block in enumerate(part.blocks)]
+def _checksums(held: Holding) -> Arrays:
+    """A record (group, source, checksum) for each block."""
+    recipe = held.recipe
+    records = [(recipe.group, i, checksum(block, recipe.start)) for i, block in enumerate(held.blocks)]
     return (np.array(records, dtype=np.uint64).reshape(-1, 3),)

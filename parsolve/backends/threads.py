@@ -3,10 +3,9 @@
 import os
 import threading
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from importlib import import_module
-from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
@@ -15,7 +14,7 @@ BLAS_VARIABLES = {"openblas": "OPENBLAS_NUM_THREADS", "mkl": "MKL_NUM_THREADS", 
 
 _lock = threading.Lock()
 _users = 0
-_limit: Any = None
+_cap = ExitStack()
 
 
 def allowed_cores() -> Collection[int]:
@@ -34,14 +33,14 @@ def blas_threads(count: int) -> Iterator[None]:
 
     The cap is one per process: of overlapping solves the first sets it and the last lifts it.
     """
-    global _users, _limit
+    global _users
     if os.environ.get("OMP_NUM_THREADS"):
         yield
         return
     with _lock:
         if not _users:
             unset = tuple(name for name, variable in BLAS_VARIABLES.items() if not os.environ.get(variable))
-            _limit = _libraries(unset).limit(limits=count)
+            _cap.enter_context(_libraries(unset).limit(limits=count))
         _users += 1
     try:
         yield
@@ -49,7 +48,7 @@ def blas_threads(count: int) -> Iterator[None]:
         with _lock:
             _users -= 1
             if not _users:
-                _limit.restore_original_limits()
+                _cap.close()
 
 
 @lru_cache(maxsize=1)

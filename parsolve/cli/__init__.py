@@ -36,7 +36,8 @@ def main() -> None:
     try:
         commands(prog_name="parsolve")
     except (InputError, BackendError, OSError, MemoryError) as error:
-        from parsolve.backends.launcher import abort_unless_agreed, is_agreed, launched_rank
+        from parsolve.backends.launcher import launched_rank
+        from parsolve.backends.mpi.abort import abort_unless_agreed, is_agreed
 
         status = 2 if isinstance(error, InputError) else 1
         if not is_agreed(error) or launched_rank() == 0:

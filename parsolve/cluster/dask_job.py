@@ -19,6 +19,7 @@ from typing import Any
 import click
 
 _STOPPING = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+_TRY_AGAIN = 75  # the exit status of a solve that was stopped and can be resumed
 _POLL = 0.05  # seconds
 
 
@@ -96,7 +97,7 @@ def drive(
             lambda: len(cluster.scheduler.workers) >= workers or stopping() or time.monotonic() > deadline
         )
         if stopping():
-            sys.exit(75)
+            sys.exit(_TRY_AGAIN)
         if not (joined := len(cluster.scheduler.workers)):
             sys.exit(f"parsolve: error: no Dask worker joined in {wait:g} s; check wait and interface")
         click.echo(f"parsolve: {joined} of {workers} Dask workers at {cluster.scheduler_address}", err=True)
@@ -107,7 +108,7 @@ def drive(
         process.send_signal(signal.SIGUSR1)  # which does nothing if it has ended
         status = process.wait()
         if status == -signal.SIGUSR1:  # it came before the solve was listening, so nothing is lost
-            status = 75
+            status = _TRY_AGAIN
     sys.exit(status if status >= 0 else 128 - status)
 
 

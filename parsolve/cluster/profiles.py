@@ -9,12 +9,17 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 from urllib.parse import urlsplit
 
 import yaml
 
 from parsolve.errors import InputError
+
+_Given: TypeAlias = "str | list[_Given] | dict[str, _Given]"
+"""A value as YAML gives it, with every scalar left as text."""
+_Reader = Callable[[_Given], Any]
+"""Checks and converts one value. Its ValueError says what was wanted."""
 
 
 @dataclass(frozen=True)
@@ -75,10 +80,10 @@ def read_profile(name: str, changes: tuple[str, ...] = ()) -> Profile:
     """The profile `name`, after `changes` of the form KEY=VALUE."""
     given = _mapping(profile_text(name), f"the profile {name}")
     for change in changes:
-        key, equals, value = change.partition("=")
+        key, equals, text = change.partition("=")
         if not equals:
             raise InputError(f"--set takes KEY=VALUE, not {change!r}")
-        given |= _mapping(f"{key}: {value}", f"--set {key}") if value[:1] in ("[", "{") else {key: value}
+        given |= _mapping(f"{key}: {text}", f"--set {key}") if text[:1] in ("[", "{") else {key: text}
     values = {}
     for key, value in given.items():
         if key not in _KEYS:
@@ -96,7 +101,7 @@ def read_profile(name: str, changes: tuple[str, ...] = ()) -> Profile:
         raise InputError(f"in the profile {name}, {error}") from None
 
 
-def _mapping(text: str, source: str) -> dict[str, Any]:
+def _mapping(text: str, source: str) -> dict[str, _Given]:
     """All values stay text: YAML's own types would make 12:00:00 a number and the account 007 a 7."""
     try:
         content, node = yaml.load(text, yaml.BaseLoader), yaml.compose(text, yaml.BaseLoader)
@@ -156,10 +161,8 @@ def _is_loopback(host: str) -> bool:
         return host == "localhost"
 
 
-def _like(pattern: str, wanted: str, convert: Callable[[str], Any] = str) -> Callable[[Any], Any]:
-    """A reader of one value. Its ValueError says what was wanted."""
-
-    def read(value: Any) -> Any:
+def _like(pattern: str, wanted: str, convert: Callable[[str], object] = str) -> _Reader:
+    def read(value: _Given) -> object:
         if not isinstance(value, str) or not re.fullmatch(pattern, value, re.ASCII):
             raise ValueError(wanted)
         return convert(value)
@@ -167,11 +170,11 @@ def _like(pattern: str, wanted: str, convert: Callable[[str], Any] = str) -> Cal
     return read
 
 
-def _one_of(*choices: str) -> Callable[[Any], str]:
+def _one_of(*choices: str) -> _Reader:
     return _like("|".join(choices), f"one of {', '.join(choices)}")
 
 
-def _list_of(read: Callable[[Any], str]) -> Callable[[Any], tuple[str, ...]]:
+def _list_of(read: _Reader) -> _Reader:
     return lambda value: tuple(map(read, value if isinstance(value, list) else [value]))
 
 
@@ -181,14 +184,14 @@ def _seconds(clock: str) -> int:
     return ((int(days or 0) * 24 + hours) * 60 + minutes) * 60 + seconds
 
 
-def _words(value: Any) -> tuple[str, ...]:
+def _words(value: _Given) -> tuple[str, ...]:
     try:
-        return _list_of(_text)(shlex.split(value) if isinstance(value, str) else value)
+        return _list_of(_text)([*shlex.split(value)] if isinstance(value, str) else value)
     except ValueError:
         raise ValueError("a command, such as mpirun --bind-to core") from None
 
 
-def _variables(value: Any) -> dict[str, str]:
+def _variables(value: _Given) -> dict[str, str]:
     if not isinstance(value, dict):
         raise ValueError("lines of the form `NAME: value`")
     name = _like(r"[A-Za-z_]\w*", "names of letters, digits and _")
@@ -202,7 +205,7 @@ _clock = _like(r"(\d+-)?\d+:[0-5]\d:[0-5]\d", "HH:MM:SS or DAYS-HH:MM:SS", _seco
 # A directive is not shell, and each batch system has its own idea of quoting.
 _word = _like(r"\w[\w.,:@+/-]*", "one word of letters, digits and ._,:@+/-")
 
-_KEYS: dict[str, Callable[[Any], Any]] = {
+_KEYS: dict[str, _Reader] = {
     "scheduler": _one_of("slurm", "pbs", "lsf", "local"),
     "backend": _one_of("mpi", "dask", "dask-jobqueue", "local"),
     **dict.fromkeys(("nodes", "tasks_per_node", "threads"), _count),

@@ -10,7 +10,6 @@ import warnings
 from collections.abc import Sequence
 from importlib.util import find_spec
 from tempfile import TemporaryFile
-from typing import Any
 
 import jinja2
 
@@ -79,7 +78,7 @@ def submit_script(profile: Profile, script: str) -> None:
         raise BackendError(f"{program} refused the job (status {status}); drop --submit to see the script")
 
 
-def _shell(value: Any) -> str:
+def _shell(value: object) -> str:
     """`value` as one word of bash, on one line, so that no line of it can pass for a directive."""
     if isinstance(value, _Code):
         return value
@@ -156,7 +155,7 @@ def _walltime(profile: Profile) -> str:
     return f"{profile.time // 3600:02}:{profile.time // 60 % 60:02}:{profile.time % 60:02}"
 
 
-def _jobqueue_options(profile: Profile) -> dict[str, Any]:
+def _jobqueue_options(profile: Profile) -> dict[str, object]:
     """One job of workers for each node."""
     return {
         "kind": _JOBQUEUE[profile.scheduler],

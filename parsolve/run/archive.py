@@ -5,17 +5,19 @@ import zipfile
 import zlib
 from collections.abc import Mapping
 from math import prod
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from parsolve.data import replacing
 from parsolve.errors import InputError
 
 Path = str | os.PathLike[str]
+_MOST_EXPANSION = 1032  # of Deflate
+_MAGIC = np.lib.format.magic(1, 0)
 
 
-def write_archive(path: Path, kind: str, version: int, arrays: Mapping[str, Any]) -> None:
+def write_archive(path: Path, kind: str, version: int, arrays: Mapping[str, ArrayLike]) -> None:
     with replacing(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
         for name, value in {"format": f"parsolve {kind}", "format_version": version, **arrays}.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
@@ -43,11 +45,11 @@ def read_archive(path: Path, kind: str, newest: int) -> dict[str, np.ndarray]:
 
 
 def _read(archive: zipfile.ZipFile, member: zipfile.ZipInfo, file_size: int) -> np.ndarray:
-    # Deflate expands by 1,032 at most. Reading the member to its end is what checks the CRC.
-    if member.file_size > 1032 * file_size or archive.open(member).read(8) != np.lib.format.magic(1, 0):
+    # Reading the member to its end is what checks the CRC.
+    if member.file_size > _MOST_EXPANSION * file_size or archive.open(member).read(len(_MAGIC)) != _MAGIC:
         raise ValueError(f"{member.filename} is not an array")
     with archive.open(member) as file:
-        file.read(8)
+        file.read(len(_MAGIC))
         try:
             shape, _, dtype = np.lib.format.read_array_header_1_0(file)
         except Exception as error:  # a garbled header fails anywhere in Python's tokenizer

@@ -14,6 +14,7 @@ from parsolve.errors import InputError
 from parsolve.run.archive import Path, read_archive, write_archive
 
 VERSION = 1
+_PROBE_RTOL = 1e-9  # far above the rounding by which sums over two layouts of the rows differ
 
 
 @dataclass(frozen=True)
@@ -24,12 +25,12 @@ class Saved:
     seconds: float
 
 
-def fingerprints(settings: Mapping[str, Any]) -> dict[str, str]:
+def fingerprints(settings: Mapping[str, object]) -> dict[str, str]:
     """A short text for each setting, which is equal exactly when the settings are."""
     return {name: _fingerprint(value) for name, value in settings.items()}
 
 
-def _fingerprint(value: Any) -> str:
+def _fingerprint(value: object) -> str:
     if sp.issparse(value):
         rows = sp.csr_array(value, copy=True)
         rows.sum_duplicates()
@@ -52,7 +53,7 @@ class Checkpoint:
 
     def save(self, saved: Saved) -> None:
         arrays: dict[str, np.ndarray] = {}
-        record = {"problem": self.problem, "probe": list(map(float, self.probe))}
+        record: dict[str, object] = {"problem": self.problem, "probe": list(map(float, self.probe))}
         record["saved"] = _encode(vars(saved), arrays)
         write_archive(self.path, "checkpoint", VERSION, {"record": json.dumps(record).encode(), **arrays})
 
@@ -71,14 +72,14 @@ class Checkpoint:
         except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"the checkpoint {self.path} is damaged ({error!r}). {cure}") from None
         differing = [name for name in self.problem | problem if self.problem.get(name) != problem.get(name)]
-        same_probe = len(probe) == len(self.probe) and np.allclose(probe, self.probe, 1e-9, 0, equal_nan=True)
-        if differing or not same_probe:
+        as_many = len(probe) == len(self.probe)
+        if differing or not as_many or not np.allclose(probe, self.probe, _PROBE_RTOL, 0, equal_nan=True):
             what = "solver" if "solver" in differing else ", ".join(differing) or "functions"
             raise InputError(f"the checkpoint {self.path} is from another solve (different {what}). {cure}")
         return saved
 
 
-def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+def _encode(value: object, arrays: dict[str, np.ndarray]) -> object:
     """`value` as JSON, with its NumPy arrays and scalars moved to `arrays`. A dataclass becomes a dict."""
     if isinstance(value, np.ndarray | np.generic):
         arrays[name := f"array{len(arrays)}"] = np.asarray(value)
@@ -92,7 +93,7 @@ def _encode(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     return value
 
 
-def _decode(value: Any, arrays: Mapping[str, np.ndarray]) -> Any:
+def _decode(value: object, arrays: Mapping[str, np.ndarray]) -> Any:
     match value:
         case {"array": name}:
             return arrays[name]

@@ -1,18 +1,15 @@
 """One answer on all ranks, even where they round differently. `backends/mpi/lead.py` tells how."""
 
-from __future__ import annotations
-
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import numpy as np
 
-from parsolve.backends.arithmetic import crc
-from parsolve.backends.team import Dismissed, Team
+from parsolve.backends import Dismissed, Team, crc
 from parsolve.data import ArrayRows, LocalPart
 from parsolve.run.signals import stop_requests
 
@@ -57,7 +54,7 @@ class Solve:
         return value
 
 
-def _content(argument: Any) -> object:
+def _content(argument: object) -> object:
     """The numbers of an argument. Functions and a rank's own rows may differ between ranks, so have none."""
     if callable(argument) or isinstance(argument, LocalPart) or hasattr(argument, "__dask_graph__"):
         return None

@@ -3,7 +3,6 @@
 import sys
 from collections.abc import Mapping
 from types import SimpleNamespace
-from typing import Any
 
 
 class Progress(SimpleNamespace):
@@ -37,7 +36,7 @@ class ProgressLine:
             bar_format="iteration {n} [{elapsed}]{postfix}",
         )
 
-    def show(self, figures: Mapping[str, Any]) -> None:
+    def show(self, figures: Mapping[str, object]) -> None:
         numbers = {name: value for name, value in figures.items() if isinstance(value, int | float | str)}
         self._bar.set_postfix(numbers, refresh=False)
         self._bar.update()

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from parsolve.data import File, replacing, split_path
 from parsolve.errors import InputError
@@ -38,14 +39,12 @@ def write_result(path: str, result: ResultFile) -> None:
     """Write an .npz. The inputs may hold JSON values and `File`s."""
     folder = Path(path).resolve().parent
 
-    def described(file: File) -> dict[str, Any]:
+    def described(file: File) -> dict[str, object]:
         absolute = os.path.abspath(file.path)
         return {"file": vars(file) | {"path": absolute}, "relative": os.path.relpath(absolute, folder)}
 
-    arrays: dict[str, Any] = {
-        "command": result.command,
-        "inputs": json.dumps(result.inputs, default=described),
-    }
+    inputs = json.dumps(result.inputs, default=described)
+    arrays: dict[str, ArrayLike] = {"command": result.command, "inputs": inputs}
     for name, value in result.fields.items():
         if sp.issparse(value):
             rows = sp.csr_array(value)
@@ -62,7 +61,7 @@ def read_result(path: str) -> ResultFile:
         raise InputError(f"{path} is a table, which holds no evidence; solve again with --out FILE.npz")
     arrays: dict[str, Any] = read_archive(path, "result", VERSION)
 
-    def located(value: dict[str, Any]) -> Any:
+    def located(value: dict[str, Any]) -> object:
         if value.keys() != {"file", "relative"}:
             return value
         file, moved = File(**value["file"]), os.path.join(Path(path).resolve().parent, value["relative"])
@@ -76,10 +75,8 @@ def read_result(path: str) -> ResultFile:
 
     try:
         del arrays["format"], arrays["format_version"]
-        command, inputs = (
-            str(arrays.pop("command")),
-            json.loads(str(arrays.pop("inputs")), object_hook=located),
-        )
+        command = str(arrays.pop("command"))
+        inputs = json.loads(str(arrays.pop("inputs")), object_hook=located)
         for name in [key.removesuffix("_indptr") for key in arrays if key.endswith("_indptr")]:
             *parts, shape = (arrays.pop(f"{name}_{part}") for part in _CSR)
             arrays[name] = sp.csr_array(tuple(parts), shape=tuple(shape))
@@ -90,7 +87,7 @@ def read_result(path: str) -> ResultFile:
     return ResultFile(command, inputs, fields)
 
 
-def write_table(path: str, columns: Mapping[str, Any]) -> None:
+def write_table(path: str, columns: Mapping[str, ArrayLike]) -> None:
     """Write equally long columns as CSV, with the format version as the last."""
     with replacing(path) as temporary, open(temporary, "w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
@@ -99,7 +96,7 @@ def write_table(path: str, columns: Mapping[str, Any]) -> None:
         writer.writerows([*map(_cell, row), VERSION] for row in zip(*cells, strict=True))
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe. Numbers stay as they are."""
     if not isinstance(value, str) or not value.lstrip().startswith(("=", "+", "-", "@")):
         return value
@@ -109,7 +106,7 @@ def _cell(value: Any) -> Any:
         return f"'{value}"
 
 
-def jsonable(value: Any) -> Any:
+def jsonable(value: object) -> Any:
     """`value` in strict JSON's terms: NaN and infinity are null, and a sparse row is indices and values."""
     if sp.issparse(value):
         rows = sp.csr_array(value)

@@ -6,7 +6,6 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from types import FrameType
-from typing import Any
 
 _STOPPING = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)]
 _watching: list[int] | None = None
@@ -28,7 +27,7 @@ def stop_requests() -> Iterator[list[int]]:
         yield _watching
         return
     received: list[int] = []
-    before: dict[int, Any] = {number: signal.getsignal(number) for number in _STOPPING}
+    before = {number: signal.getsignal(number) for number in _STOPPING}
 
     def note(number: int, frame: FrameType | None) -> None:
         if number == signal.SIGINT and number in received:
@@ -48,5 +47,5 @@ def stop_requests() -> Iterator[list[int]]:
         for number in watched:  # None: a handler from C, such as an MPI library's, which cannot be put back
             signal.signal(number, signal.SIG_DFL if before[number] is None else before[number])
     for number in received:
-        if callable(before[number]) and before[number] is not signal.default_int_handler:
-            before[number](number, None)
+        if callable(handler := before[number]) and handler is not signal.default_int_handler:
+            handler(number, None)

@@ -1,7 +1,5 @@
 """The actor that keeps shards on a Dask worker, and the calls that reach it."""
 
-from __future__ import annotations
-
 import asyncio
 import pickle
 import traceback
@@ -9,22 +7,24 @@ from collections.abc import Awaitable, Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar, cast
 
 import cloudpickle
 from distributed import get_worker
-from distributed.protocol import to_serialize
 
 from parsolve.backends.arithmetic import crc
-from parsolve.backends.shards import Call, Group, Part, Recipe
+from parsolve.backends.dask import internals
+from parsolve.backends.shards import Answer, Arrays, Call, Group, Holding, Recipe
 from parsolve.backends.threads import blas_threads
-from parsolve.data import Rows
+from parsolve.data import Block, Rows
 from parsolve.errors import BackendError
 
 FAN_OUT = 8
 """The most workers that the client or a worker calls itself. More are reached through a tree."""
 
-Connect = Callable[[str], Any]
+T = TypeVar("T")
+Connect = Callable[[str], internals.Connection]
 Checksums = dict[int, list[int]]
 """For each part of a shard, by its number, a checksum of each block."""
 
@@ -42,6 +42,16 @@ class Delivered:
     """Stands for a chunk of a Dask array that `deliver` has left with the host."""
 
     ticket: str
+
+
+@dataclass(frozen=True)
+class Shipment:
+    """What a worker needs to build one part, and none of the other parts' rows."""
+
+    group: Group
+    recipe: Recipe
+    blocks: list[Block | Delivered | Rows]
+    """For each source its rows, or a ticket for them, or a file that the worker reads itself."""
 
 
 class WorkerLost(Exception):
@@ -66,23 +76,22 @@ def rereading(sources: Sequence[Rows], again: bool) -> Iterator[None]:
         raise
 
 
-async def send(connect: Connect, host: Address, method: str, *args: Any) -> Any:
+async def send(connect: Connect, host: Address, method: str, *args: object) -> Any:
     """One direct round trip to a host. Raises what the method raised, or `WorkerLost`."""
+    message = cloudpickle.dumps((method, args))
     try:
-        reply = await connect(host.worker).actor_execute(
-            function="receive", actor=host.key, args=[method, to_serialize(cloudpickle.dumps(args))]
-        )
+        reply = await internals.call_actor(connect(host.worker), host.key, "receive", message)
     except (OSError, KeyError, RuntimeError) as error:  # or the actor is gone, or the client has closed
         raise WorkerLost(host.worker) from error
-    if reply["status"] != "OK":
-        raise reply["exception"]
-    failed, value = pickle.loads(reply["result"])
+    if not isinstance(reply, bytes):
+        raise reply
+    failed, value = pickle.loads(reply)
     if failed:
         raise value
     return value
 
 
-async def in_order(calls: Sequence[Awaitable[Any]]) -> list[Any]:
+async def in_order(calls: Sequence[Awaitable[T]]) -> list[T]:
     """Await all `calls`. Lost workers are reported together, and otherwise the first error."""
     results = await asyncio.gather(*calls, return_exceptions=True)
     errors = [result for result in results if isinstance(result, BaseException)]
@@ -90,19 +99,21 @@ async def in_order(calls: Sequence[Awaitable[Any]]) -> list[Any]:
         raise WorkerLost(*lost)
     if errors:
         raise errors[0]
-    return results
+    return cast(list[T], results)
 
 
-def ask_branches(connect: Connect, hosts: Sequence[Address], fan_out: int, *request: Any) -> list[Any]:
+def ask_branches(
+    connect: Connect, hosts: Sequence[Address], fan_out: int, *request: object
+) -> list[Awaitable[Any]]:
     """Split `hosts` into at most `fan_out` branches, and ask the first host of each for its whole branch."""
     step = max(1, -(-len(hosts) // fan_out))
     branches = (hosts[i : i + step] for i in range(0, len(hosts), step))
     return [send(connect, branch[0], "ask", branch[1:], fan_out, *request) for branch in branches]
 
 
-def deliver(key: bytes, ticket: str, chunk: Any) -> None:
+def deliver(key: bytes, ticket: str, chunk: Block) -> None:
     """A task that hands a chunk to the host on its worker. As text, `key` could be taken for a task."""
-    get_worker().state.actors[key.decode()].inbox[ticket] = chunk  # type: ignore[attr-defined]
+    internals.actor_on(get_worker(), key.decode()).inbox[ticket] = chunk
 
 
 class Host:
@@ -110,14 +121,15 @@ class Host:
 
     def __init__(self) -> None:
         self.worker = get_worker()
-        self.pool = ThreadPoolExecutor(self.worker.state.nthreads, "parsolve")
-        self.inbox: dict[str, Any] = {}
-        self.shards: dict[int, dict[int, list[Part]]] = {}
+        self.pool = ThreadPoolExecutor(internals.threads_of(self.worker), "parsolve")
+        self.inbox: dict[str, Block] = {}
+        self.shards: dict[int, dict[int, list[Holding]]] = {}
         self.latest: dict[int, dict[int, tuple[int, asyncio.Future[Any]]]] = {}
 
-    async def receive(self, method: str, message: bytes) -> bytes:
+    async def receive(self, message: bytes) -> bytes:
         try:
-            return cloudpickle.dumps((False, await getattr(self, method)(*pickle.loads(message))))
+            method, args = pickle.loads(message)
+            return cloudpickle.dumps((False, await getattr(self, method)(*args)))
         except Exception as error:
             if not isinstance(error, WorkerLost):
                 error.add_note(f"on worker {self.worker.address}:\n{traceback.format_exc()}")
@@ -131,39 +143,35 @@ class Host:
         return all(source.visible() for source in sources)
 
     async def install(
-        self,
-        handle: int,
-        shard: int,
-        orders: list[tuple[Group, Recipe, list[Any]]],
-        journal: list[bytes],
-        known: Checksums,
+        self, handle: int, shard: int, shipments: list[Shipment], journal: list[bytes], known: Checksums
     ) -> Checksums:
-        """Build a shard, and bring it up to date. Each block is given, delivered or read from a file.
+        """Build a shard, and bring it up to date.
 
         Returns the blocks' checksums. `known` has those of the shard's first build, if this is another.
         """
         found: Checksums = {}
 
-        def block(given: Any, recipe: Recipe) -> Any:
+        def block(given: Block | Delivered | Rows, recipe: Recipe) -> Block:
             if isinstance(given, Delivered):
                 return self.inbox.pop(given.ticket)
             return given.read(recipe.start, recipe.stop) if isinstance(given, Rows) else given
 
-        def build_part(group: Group, recipe: Recipe, given: list[Any]) -> Part:
+        def build_part(shipment: Shipment) -> Holding:
+            group, recipe = shipment.group, shipment.recipe
             with rereading(group.sources, bool(known)):
-                blocks = [block(item, recipe) for item in given]
+                blocks = [block(item, recipe) for item in shipment.blocks]
                 for source, rows in zip(group.sources, blocks, strict=True):
                     if rows.shape[0] != recipe.stop - recipe.start:
                         raise _other_rows(source.name)
-                part = Part.build(group, recipe, blocks)
-            found[recipe.number] = sums = [crc(rows) for rows in part.blocks]
+                held = Holding.build(group, recipe, blocks)
+            found[recipe.number] = sums = [crc(rows) for rows in held.blocks]
             for source, now, before in zip(group.sources, sums, known.get(recipe.number, sums), strict=True):
                 if now != before:
                     raise _other_rows(source.name)
-            return part
+            return held
 
-        def build() -> list[Part]:
-            parts = [build_part(*order) for order in orders]
+        def build() -> list[Holding]:
+            parts = [build_part(shipment) for shipment in shipments]
             for call in journal:
                 pickle.loads(call).run(parts)
             return parts
@@ -173,13 +181,15 @@ class Host:
         self.latest.setdefault(handle, {}).pop(shard, None)
         return found
 
-    async def ask(self, below: list[Address], fan_out: int, handle: int, serial: int, call: Call) -> Any:
+    async def ask(
+        self, below: list[Address], fan_out: int, handle: int, serial: int, call: Call[Answer]
+    ) -> Answer:
         """The joined answer of this host's shards and of the hosts `below`."""
         mine = [self._answer(handle, shard, serial, call) for shard in sorted(self.shards[handle])]
-        theirs = ask_branches(self.worker.rpc, below, fan_out, handle, serial, call)
+        theirs = ask_branches(partial(internals.direct, self.worker), below, fan_out, handle, serial, call)
         return call.join(await in_order(mine + theirs))
 
-    async def _answer(self, handle: int, shard: int, serial: int, call: Call) -> Any:
+    async def _answer(self, handle: int, shard: int, serial: int, call: Call[Answer]) -> Answer:
         # A call that is repeated after another worker's loss gets the first answer, so it acts once.
         last, answer = self.latest[handle].get(shard, (None, None))
         if answer is None or last != serial:
@@ -189,15 +199,15 @@ class Host:
             self.latest[handle][shard] = serial, answer
         return (await asyncio.shield(answer)).copy()
 
-    async def apply(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    async def apply(self, function: Callable[[T], Arrays], items: Sequence[T]) -> list[Arrays]:
         return await in_order([self._in_thread(function, item) for item in items])
 
     async def release(self, handle: int) -> None:
         self.shards.pop(handle, None)
         self.latest.pop(handle, None)
 
-    def _in_thread(self, function: Callable[..., Any], *args: Any) -> asyncio.Future[Any]:
-        def capped() -> Any:
+    def _in_thread(self, function: Callable[..., T], *args: object) -> asyncio.Future[T]:
+        def capped() -> T:
             with blas_threads(1):
                 return function(*args)
 

@@ -7,7 +7,6 @@ import signal
 import sys
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import dask
 from distributed import Scheduler, Security, SpecCluster
@@ -35,7 +34,9 @@ def open_scheduler(protocol: str, interface: str | None) -> SpecCluster:
     return SpecCluster(scheduler={"cls": Scheduler, "options": options}, silence_logs=logging.ERROR)
 
 
-def open_jobqueue(protocol: str, interface: str | None, kind: str, jobs: int, **options: Any) -> SpecCluster:
+def open_jobqueue(
+    protocol: str, interface: str | None, kind: str, jobs: int, **options: object
+) -> SpecCluster:
     """A scheduler on a free port, and `jobs` batch jobs of workers. `options` go to dask-jobqueue."""
     on_interrupt = signal.getsignal(signal.SIGINT)
     import dask_jobqueue

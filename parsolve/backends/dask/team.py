@@ -1,7 +1,5 @@
 """Dask workers: shards stay in actors, the client runs the method, and lost shards are built again."""
 
-from __future__ import annotations
-
 import asyncio
 import copy
 import time
@@ -11,23 +9,33 @@ from collections.abc import Awaitable, Callable, Collection, Sequence
 from contextlib import ExitStack, suppress
 from functools import partial
 from itertools import accumulate, count, pairwise
-from typing import Any, Self, TypeVar
+from typing import Self, TypeVar
 
 import cloudpickle
-from distributed import Client, futures_of
-from distributed.actor import ProxyRPC
+from distributed import Client, Future, futures_of
 
 from parsolve.backends.dask import host as dask_host
+from parsolve.backends.dask import internals
 from parsolve.backends.dask.cluster import configured_scheduler, connect_client, patience, start_client
-from parsolve.backends.dask.host import Address, Delivered, Host, WorkerLost, deliver, in_order, send
-from parsolve.backends.shards import Arrays, Call, Group, Recipe, Stub
-from parsolve.backends.team import Shards, Team
-from parsolve.data import DaskRows, Rows
+from parsolve.backends.dask.host import (
+    Address,
+    Delivered,
+    Host,
+    Shipment,
+    WorkerLost,
+    deliver,
+    in_order,
+    send,
+)
+from parsolve.backends.shards import Answer, Arrays, Call, Group, Plan, Recipe, Reduce, Shards, Stub
+from parsolve.backends.team import Team
+from parsolve.data import Block, DaskRows, Rows
 from parsolve.errors import BackendError, InputError
 
 T = TypeVar("T")
 
 _POLL = 1.0  # seconds without an answer before the scheduler is asked who is still alive
+_PING = 5.0  # seconds after which a worker counts as behind a firewall
 _ATTEMPTS = 6  # a shard that takes its worker down this often will do so for ever
 
 
@@ -36,7 +44,8 @@ class _RollCall:
 
     def __init__(self, client: Client) -> None:
         self._client = client
-        self._beats: dict[str, tuple[float, float]] = {}  # the last heartbeat, and when we first saw it
+        self._last_beat: dict[str, float] = {}  # by the scheduler's clock
+        self._heard_at: dict[str, float] = {}  # when that beat was first seen, by ours
         self._doubted: set[str] = set()
         self.paused: set[str] = set()
         """The workers that took no tasks at the last call, for lack of memory."""
@@ -44,26 +53,25 @@ class _RollCall:
     def doubt(self, worker: str) -> None:
         """Count `worker` as absent until its heart beats again."""
         self._doubted.add(worker)
-        self._beats.pop(worker, None)
+        self._last_beat.pop(worker, None)
 
     def present(self) -> dict[str, int]:
         """The number of threads of each worker that is alive."""
         try:
-            workers = self._client.sync(self._client.scheduler.identity, callback_timeout=patience())[
-                "workers"
-            ]
+            beats = internals.heartbeats(self._client, patience())
         except (OSError, RuntimeError, AttributeError) as error:  # the last two: the client has shut down
             raise BackendError(f"the Dask scheduler no longer answers: {error}") from None
         now = time.monotonic()
-        self.paused = {worker for worker, facts in workers.items() if facts.get("status") == "paused"}
-        for worker, facts in workers.items():
-            if self._beats.setdefault(worker, (facts["last_seen"], now))[0] != facts["last_seen"]:
-                self._beats[worker] = facts["last_seen"], now
-                self._doubted.discard(worker)
+        self.paused = {worker for worker, beat in beats.items() if beat.paused}
+        for worker, beat in beats.items():
+            if beat.time != self._last_beat.get(worker):
+                if worker in self._last_beat:
+                    self._doubted.discard(worker)
+                self._last_beat[worker], self._heard_at[worker] = beat.time, now
         return {
-            worker: facts["nthreads"]
-            for worker, facts in workers.items()
-            if worker not in self._doubted and now - self._beats[worker][1] < patience()
+            worker: beat.threads
+            for worker, beat in beats.items()
+            if worker not in self._doubted and now - self._heard_at[worker] < patience()
         }
 
 
@@ -77,9 +85,11 @@ class DaskTeam(Team):
         self.client, self._owned = client, owned or ExitStack()
         self.hosts: dict[str, Address] = {}
         self.threads: dict[str, int] = {}
+        self.seats: list[str] = []
+        """The worker of each shard that a new plan has: one for every thread."""
         self.handles = count()
-        self._actors: dict[str, Any] = {}
-        self._loop = client.loop.asyncio_loop  # type: ignore[union-attr]
+        self._actors: dict[str, Future] = {}
+        self._loop = internals.event_loop(client)
         self._roll = _RollCall(client)
         self._direct: bool | None = False if client.direct_to_workers is False else None
         self.surviving(lambda: None)
@@ -95,10 +105,10 @@ class DaskTeam(Team):
             team._owned = stack.pop_all()
         return team
 
-    def connect(self, worker: str) -> Any:
-        return self.client.rpc(worker) if self._direct else ProxyRPC(self.client.scheduler, worker)
+    def connect(self, worker: str) -> internals.Connection:
+        return (internals.direct if self._direct else internals.relayed)(self.client, worker)
 
-    def complete(self, calls: Sequence[Any], workers: Collection[str]) -> list[Any]:
+    def complete(self, calls: Sequence[Awaitable[T]], workers: Collection[str]) -> list[T]:
         """Run the coroutines `calls` to their end, however long that takes, as long as `workers` live."""
         future = asyncio.run_coroutine_threadsafe(in_order(calls), self._loop)
         try:
@@ -111,7 +121,7 @@ class DaskTeam(Team):
         finally:
             future.cancel()
 
-    def finish_tasks(self, futures: Sequence[Any], workers: Collection[str]) -> None:
+    def finish_tasks(self, futures: Sequence[Future], workers: Collection[str]) -> None:
         """Wait for tasks that need `workers`. Dask would wait for a dead or paused one for ever."""
         checked = unpaused = time.monotonic()
         while not all(future.done() for future in futures):  # `distributed.wait` needs a default client
@@ -175,14 +185,15 @@ class DaskTeam(Team):
     def _reaches(self, worker: str) -> bool:
         """Whether the client can call workers itself. From behind a firewall, the scheduler relays."""
         with suppress(OSError):
-            return bool(self.client.sync(self.client.rpc(worker).identity, callback_timeout=5))
+            internals.ping(self.client, worker, _PING)
+            return True
         return False
 
     def _require_alive(self, workers: Collection[str]) -> None:
         if gone := set(workers) - self._roll.present().keys():
             raise WorkerLost(*gone)
 
-    def map(self, function: Callable[[Any], Arrays], items: Sequence[Any]) -> list[Arrays]:
+    def map(self, function: Callable[[T], Arrays], items: Sequence[T]) -> list[Arrays]:
         def share() -> list[Arrays]:
             hosts = list(self.hosts.values())[: len(items)]
             n = len(hosts)
@@ -197,7 +208,7 @@ class DaskTeam(Team):
         self.surviving(self.hire)
         self.size = len(self.hosts)
         self.seats = [worker for worker in self.hosts for _ in range(self.threads[worker])]
-        return DaskShards(self, groups)
+        return DaskShards(self, groups, self._plan(groups, len(self.seats)))
 
     def _persisted(self, group: Group) -> Group:
         """`group` with its Dask arrays computed on the workers, in the row chunks of the largest."""
@@ -235,8 +246,7 @@ class DaskTeam(Team):
 class DaskShards(Shards):
     team: DaskTeam
 
-    def __init__(self, team: DaskTeam, groups: Sequence[Group]) -> None:
-        plan = team._plan(groups, len(team.seats))
+    def __init__(self, team: DaskTeam, groups: Sequence[Group], plan: Plan) -> None:
         super().__init__(team, groups, plan)
         self._groups, self._handle, self._serials = groups, next(team.handles), count()
         self._plan = {shard: recipes for shard, recipes in enumerate(plan) if recipes}
@@ -250,10 +260,10 @@ class DaskShards(Shards):
             self.close()
             raise
 
-    def _ask(self, call: Call) -> Any:
+    def _ask(self, call: Call[Answer]) -> Answer:
         team, serial = self.team, next(self._serials)
 
-        def ask() -> Any:
+        def ask() -> Answer:
             self._install()
             workers = dict.fromkeys(self._homes.values())
             hosts = [team.hosts[worker] for worker in workers]
@@ -261,7 +271,7 @@ class DaskShards(Shards):
             return call.join(team.complete(calls, workers))
 
         answer = team.surviving(ask)
-        if call.changes:
+        if isinstance(call, Reduce) and call.changes:
             self._journal.append(cloudpickle.dumps(call))
         return answer
 
@@ -277,28 +287,27 @@ class DaskShards(Shards):
         waiting = [shard for shard in self._plan if self._installed.get(shard) != self._host(shard)]
         for first in range(0, len(waiting), dask_host.FAN_OUT):  # a few at a time bounds the client's memory
             batch = waiting[first : first + dask_host.FAN_OUT]
-            orders = {shard: [self._order(shard, recipe) for recipe in self._plan[shard]] for shard in batch}
-            calls = [self._send_orders(shard, orders[shard]) for shard in batch]
+            shipments = {shard: [self._shipment(shard, r) for r in self._plan[shard]] for shard in batch}
+            calls = [self._ship(shard, shipments[shard]) for shard in batch]
             checksums = team.complete(calls, [self._homes[shard] for shard in batch])
             self._checksums.update(zip(batch, checksums, strict=True))
             self._installed.update({shard: self._host(shard) for shard in batch})
 
-    def _send_orders(self, shard: int, orders: list[tuple[Group, Recipe, list[Any]]]) -> Awaitable[Any]:
-        request = self._handle, shard, orders, self._journal, self._checksums.get(shard, {})
+    def _ship(self, shard: int, shipments: list[Shipment]) -> Awaitable[dask_host.Checksums]:
+        request = self._handle, shard, shipments, self._journal, self._checksums.get(shard, {})
         return send(self.team.connect, self._host(shard), "install", *request)
 
     def _host(self, shard: int) -> Address:
         return self.team.hosts[self._homes[shard]]
 
-    def _order(self, shard: int, recipe: Recipe) -> tuple[Group, Recipe, list[Any]]:
-        """What the worker needs to build one part: none of the other parts' rows."""
+    def _shipment(self, shard: int, recipe: Recipe) -> Shipment:
         group = self._groups[recipe.group]
         args = (Stub(arg) if isinstance(arg, Rows) else arg for arg in group.args)
         with dask_host.rereading(group.sources, shard in self._checksums):
             blocks = [self._block(source, recipe, self._host(shard)) for source in group.sources]
-        return Group(group.build, *args, keep_dtype=group.keep_dtype), recipe, blocks
+        return Shipment(Group(group.build, *args, keep_dtype=group.keep_dtype), recipe, blocks)
 
-    def _block(self, source: Rows, recipe: Recipe, host: Address) -> Any:
+    def _block(self, source: Rows, recipe: Recipe, host: Address) -> Block | Delivered | Rows:
         team = self.team
         if isinstance(source, DaskRows):
             ticket, chunk = uuid.uuid4().hex, _chunks(source)[recipe.start, recipe.stop]
@@ -319,7 +328,7 @@ class DaskShards(Shards):
                 team.complete(calls, [host.worker for host in hosts])
 
 
-def _chunks(source: DaskRows) -> dict[tuple[int, int], Any]:
+def _chunks(source: DaskRows) -> dict[tuple[int, int], Future]:
     """The future of each chunk of a persisted array, by its range of rows."""
     futures = sorted(futures_of(source.array), key=lambda future: future.key[1])
     return dict(zip(pairwise(accumulate(source.array.chunks[0], initial=0)), futures, strict=True))

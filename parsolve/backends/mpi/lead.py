@@ -11,8 +11,6 @@ not, a solve has three stages:
 An object that each rank has its own copy of is `share`d, and travels in an order as a number.
 """
 
-from __future__ import annotations
-
 import io
 import pickle
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -20,17 +18,17 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from enum import Enum, auto
 from itertools import count
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar, cast
 from weakref import WeakValueDictionary
 
 import cloudpickle
 import numpy as np
 
-from parsolve.backends.team import Dismissed, Shards
+from parsolve.backends.drivers import Args, Dismissed, Drivers
+from parsolve.backends.mpi.in_step import InStep, portable
+from parsolve.backends.mpi.messages import MPI
+from parsolve.backends.shards import Shards
 from parsolve.errors import BackendError, InputError
-
-if TYPE_CHECKING:
-    from parsolve.backends.mpi.team import MpiTeam
 
 T = TypeVar("T")
 
@@ -45,39 +43,47 @@ class Stage(Enum):
 
 @dataclass(frozen=True)
 class _Order:
-    function: Callable[..., Any]
-    args: tuple[Any, ...]
+    function: Callable[..., object]
+    args: tuple[object, ...]
     float_errors: Mapping[str, Any]
     """The root's `np.errstate`, so that no rank warns of an overflow that the method expects."""
     still_open: Sequence[Shards]
     """Of the shards that were placed by order, those that the root has not closed."""
 
-    def run(self) -> Any:
+    def run(self) -> object:
         with np.errstate(**self.float_errors):
             return self.function(*self.args)
 
 
 @dataclass(frozen=True)
 class _End:
-    value: Any = None
+    value: object = None
     error: Exception | None = None
     with_last_error: bool = False
     """The solve ends with the error that all ranks raised last, so each can raise its own copy."""
 
 
-class Lead:
+class Lead(InStep):
     """One rank's part in the three stages."""
 
-    def __init__(self, team: MpiTeam) -> None:
-        self.team, self.stage = team, Stage.IN_STEP
+    def __init__(self, comm: MPI.Intracomm | None) -> None:
+        super().__init__(comm)
+        self.stage = Stage.IN_STEP
         self._numbers = count()
-        self._shared: WeakValueDictionary[int, Any] = WeakValueDictionary()
+        self._shared: WeakValueDictionary[int, object] = WeakValueDictionary()
         self._last_error: Exception | None = None
         self._placed: list[Shards] = []
 
+    @property
+    def leads(self) -> bool:
+        return self.stage is Stage.LEADING
+
+    def mirrored(self, function: T) -> T:
+        return function if self.alike or not callable(function) else cast(T, _Mirrored(self, function))
+
     def share(self, value: object) -> None:
         """Number `value` for as long as it lives. All ranks must share their copies in the same order."""
-        if self.stage is not Stage.LEADING:
+        if not self.alike and not self.leads:
             self._shared[next(self._numbers)] = value
 
     @contextmanager
@@ -91,15 +97,21 @@ class Lead:
             for number in numbered:
                 del self._shared[number]
 
-    def begin(self) -> None:
+    def prepare_lead(self) -> bool:
+        if needed := not self.alike and self.stage is Stage.IN_STEP:
+            self.stage = Stage.READY
+        return needed
+
+    def begin_lead(self) -> None:
         """If a lead is due, the root takes it, and the others serve until they raise `Dismissed`."""
         if self.stage is Stage.READY:
-            self.stage = Stage.LEADING if self.team.is_root else Stage.IN_STEP
-            if not self.team.is_root:
+            self.stage = Stage.LEADING if self.is_root else Stage.IN_STEP
+            if not self.is_root:
                 raise self._serve()
 
-    def order(self, function: Callable[..., T], *args: Any) -> T:
-        """On the leading root: have all ranks run `function(*args)`."""
+    def everywhere(self, function: Callable[[*Args], T], *args: *Args) -> T:
+        if not self.leads:
+            return function(*args)
         shared = set(map(id, self._shared.values()))  # closed shards are no longer shared
         self._placed = [shards for shards in self._placed if id(shards) in shared]
         message = self._dumps(_Order(function, args, np.geterr(), self._placed))
@@ -116,7 +128,7 @@ class Lead:
             self._placed.append(value)
         return value
 
-    def end(self, value: object, error: BaseException | None) -> None:
+    def end_lead(self, value: object, error: BaseException | None) -> None:
         """Dismiss the others, if they are waiting. An exit or a second Ctrl-C ends the job instead."""
         stage, last_error = self.stage, self._last_error
         self.stage, self._last_error, self._placed = Stage.IN_STEP, None, []
@@ -153,13 +165,13 @@ class Lead:
                 shards.close()
 
     def _on_all_ranks(self, error: Exception) -> bool:
-        return error is self.team.common_error or isinstance(error, InputError)
+        return error is self._common_error or isinstance(error, InputError)
 
     def _pass_on(self, message: bytes | None) -> Any:
         """Send the root's message, and read it on the others. If one cannot, all raise its error."""
-        received = self.team.comm.bcast(message)
-        with self.team.together():
-            return None if self.team.is_root else _Reader(received, self._shared).load()
+        received = self.comm.bcast(message)
+        with self.together():
+            return None if self.is_root else _Reader(received, self._shared).load()
 
     def _dumps(self, message: _Order | _End) -> bytes:
         numbers = {id(value): number for number, value in self._shared.items()}
@@ -193,32 +205,24 @@ class _CloudWriter(_Writer, cloudpickle.Pickler):
 
 
 class _Reader(pickle.Unpickler):
-    def __init__(self, message: bytes, shared: Mapping[int, Any]) -> None:
+    def __init__(self, message: bytes, shared: Mapping[int, object]) -> None:
         super().__init__(io.BytesIO(message))
         self._shared = shared
 
-    def persistent_load(self, number: int) -> Any:
+    def persistent_load(self, number: int) -> object:
         return self._shared[number]
 
 
-class Mirrored:
+class _Mirrored:
     """A function of the user's that every rank calls whenever the root does, since it may be collective."""
 
-    def __init__(self, team: MpiTeam, function: Callable[..., Any]) -> None:
+    def __init__(self, team: Drivers, function: Callable[..., object]) -> None:
         self._team, self._function = team, function
         team.share(self)
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: object) -> object:
         return self._team.everywhere(self._in_step, *args) if self._team.leads else self._function(*args)
 
-    def _in_step(self, *args: Any) -> Any:
+    def _in_step(self, *args: object) -> object:
         with self._team.together():
             return self._function(*args)
-
-
-def portable(error: Exception | None) -> Exception | None:
-    """`error`, or its text if it would not survive the trip to another rank."""
-    try:
-        return pickle.loads(pickle.dumps(error))
-    except Exception:
-        return RuntimeError(f"{type(error).__name__}: {error}")

@@ -1,7 +1,5 @@
 """MPI's collectives on packed buffers. Importing this module starts MPI."""
 
-from __future__ import annotations
-
 import io
 import threading
 from functools import cache
@@ -10,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from parsolve.backends.fields import Layout, Sum
-from parsolve.backends.shards import Arrays
+from parsolve.backends.shards import Numbered
 from parsolve.errors import InputError
 
 try:
@@ -32,7 +30,7 @@ MESSAGE_BYTES = 2**30
 _merging = threading.local()
 
 
-def allreduce(comm: Any, layout: Layout, buffer: np.ndarray) -> None:
+def allreduce(comm: MPI.Intracomm, layout: Layout, buffer: np.ndarray) -> None:
     """Merge `buffer` over the ranks, in place, leaving the same bits on all of them."""
     if buffer.size <= PACKED_NUMBERS:
         _allreduce_packed(comm, layout, buffer)
@@ -40,13 +38,14 @@ def allreduce(comm: Any, layout: Layout, buffer: np.ndarray) -> None:
     for field, values in layout.views(buffer):
         for kind, piece in field.split(values, MESSAGE_BYTES // 8):
             if isinstance(kind, Sum):  # a native Allreduce need not round alike on every rank
-                comm.Reduce(*((MPI.IN_PLACE, piece) if comm.rank == 0 else (piece, None)), op=MPI.SUM)
+                sent, received = (MPI.IN_PLACE, piece) if comm.rank == 0 else (piece, None)
+                comm.Reduce(sent, received, op=MPI.SUM)
                 comm.Bcast(piece)
             else:
                 _allreduce_packed(comm, Layout([kind]), piece)
 
 
-def _allreduce_packed(comm: Any, layout: Layout, buffer: np.ndarray) -> None:
+def _allreduce_packed(comm: MPI.Intracomm, layout: Layout, buffer: np.ndarray) -> None:
     # As one element of its own type, the buffer reaches the operation whole.
     whole = MPI.DOUBLE.Create_contiguous(buffer.size).Commit()
     _merging.layout = layout
@@ -57,15 +56,15 @@ def _allreduce_packed(comm: Any, layout: Layout, buffer: np.ndarray) -> None:
 
 
 @cache
-def _merge_operation() -> Any:
-    def merge(other: Any, target: Any, _: Any) -> None:
+def _merge_operation() -> MPI.Op:
+    def merge(other: Any, target: Any, _: MPI.Datatype) -> None:
         _merging.layout.merge(np.frombuffer(target), np.frombuffer(other))
 
     # Declaring it non-commutative makes MPI merge in rank order, on every rank.
     return MPI.Op.Create(merge, commute=False)
 
 
-def allgather_arrays(comm: Any, numbered: list[tuple[int, Arrays]]) -> list[tuple[int, Arrays]]:
+def allgather_arrays(comm: MPI.Intracomm, numbered: Numbered) -> Numbered:
     """Every rank's list of (number, arrays), sent as a stream of .npy records."""
     stream = io.BytesIO()
     for number, arrays in numbered:

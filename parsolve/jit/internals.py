@@ -1,45 +1,31 @@
-"""How kernels are compiled: without the GIL, cached where possible, and by one process at a time."""
+"""All that parsolve uses of Numba beyond its documented interface: the cache, and one LLVM intrinsic.
+
+tests/engine/test_internals.py names each private part that is relied on here.
+"""
 
 import os
 import pickle
 import time
-from collections.abc import Callable
 from contextlib import suppress
-from typing import IO, Any, TypeVar, cast
+from typing import IO, Any
 
-import numba
 from llvmlite import ir
+from numba.core import types
+from numba.core.base import BaseContext
 from numba.core.caching import FunctionCache
+from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
-F = TypeVar("F", bound=Callable[..., Any])
-
-# Sums may be reordered and fused. Full fastmath would also assume that no NaN occurs, and then a NaN
-# iterate reports a largest violation of zero.
-_REORDER = {"reassoc", "contract"}
-_INTERPRETED = numba.config.DISABLE_JIT  # type: ignore[attr-defined]
-_LONGEST_WAIT = 120.0  # seconds
+_LONGEST_WAIT = 120.0  # seconds, after which the process that compiles is taken to be stuck
 _turn: list[IO[str]] = []  # the open lock file, while this process compiles
 
 
-def kernel(function: F) -> F:
-    """Compile `function` on first use. Its sums may be reordered, which lets them vectorize."""
-    return _compile(function, fastmath=_REORDER)
-
-
-def strict_kernel(function: F) -> F:
-    """Like `kernel`, with every operation rounded as written: for compensated sums and error bounds."""
-    return _compile(function, fastmath=False)
-
-
-def inline(function: F) -> F:
-    """A small helper that is pasted into the kernels that call it."""
-    return cast(F, numba.njit(function, inline="always", error_model="numpy"))
-
-
-def _typed_prefetch(typing_context: Any, array: Any, index: Any) -> Any:
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _typed_prefetch(
+    typing_context: object, array: types.Array, index: types.Integer
+) -> tuple[Signature, object]:
+    def emit(context: BaseContext, builder: ir.IRBuilder, _: Signature, args: list[ir.Value]) -> ir.Value:
         data = context.make_array(array)(context, builder, args[0]).data
         address = builder.bitcast(builder.gep(data, [args[1]]), ir.IntType(8).as_pointer())
         flag = ir.IntType(32)
@@ -48,11 +34,10 @@ def _typed_prefetch(typing_context: Any, array: Any, index: Any) -> Any:
         builder.call(function, [address, flag(0), flag(3), flag(1)])  # for reading, kept close, data
         return context.get_dummy_value()
 
-    return numba.void(array, index), emit
+    return types.void(array, index), emit
 
 
-prefetch: Any = (lambda array, index: None) if _INTERPRETED else intrinsic(_typed_prefetch)
-"""In a kernel, start loading `array[index]` into the cache. The index may lie beyond the end."""
+prefetch = intrinsic(_typed_prefetch)
 
 
 def cache_folder() -> str | None:
@@ -62,17 +47,15 @@ def cache_folder() -> str | None:
     return None
 
 
-def _compile(function: F, **options: Any) -> F:
-    if _INTERPRETED:
-        return function
-    dispatcher: Any = numba.njit(function, nogil=True, error_model="numpy", **options)
+def attach_cache(dispatcher: Any) -> None:
+    """Keep a kernel's machine code on disk, and let one process at a time compile what is missing."""
     try:
-        dispatcher._cache = _Cache(function)
+        dispatcher._cache = _Cache(dispatcher.py_func)
     except RuntimeError:  # no writable folder: compile in every process
-        return cast(F, dispatcher)
+        return
     compile_signature = dispatcher.compile
 
-    def compile_in_turn(signature: Any) -> Any:
+    def compile_in_turn(signature: Signature) -> object:
         with global_compiler_lock:
             if _turn:  # a kernel that the one being compiled calls
                 return compile_signature(signature)
@@ -83,20 +66,19 @@ def _compile(function: F, **options: Any) -> F:
                     _turn.pop().close()
 
     dispatcher.compile = compile_in_turn
-    return cast(F, dispatcher)
 
 
 class _Cache(FunctionCache):
     """Numba's cache. A miss waits for a process that is compiling, and a full or damaged cache is a miss."""
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
+    def load_overload(self, sig: Signature, target_context: BaseContext) -> CompileResult | None:
         found = self._find(sig, target_context)
         if found is None and not _turn:
             _take_turn(self.cache_path)
             found = self._find(sig, target_context)
         return found
 
-    def _find(self, sig: Any, target_context: Any) -> Any:
+    def _find(self, sig: Signature, target_context: BaseContext) -> CompileResult | None:
         # Numba would first import all that it can compile, which takes longer than a small solve. Machine
         # code needs only the runtime, unless it hashes: so kernels use no sets or dicts.
         with suppress(Exception):
@@ -108,7 +90,7 @@ class _Cache(FunctionCache):
             return super().load_overload(sig, target_context)
         return None
 
-    def save_overload(self, sig: Any, data: Any) -> None:
+    def save_overload(self, sig: Signature, data: CompileResult) -> None:
         with suppress(OSError):
             try:
                 super().save_overload(sig, data)

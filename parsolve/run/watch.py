@@ -1,0 +1,71 @@
+"""When a loop must stop or save: the user's limits, signals and callback, as alarms that all ranks hear."""
+
+from collections.abc import Callable, Sequence
+from enum import IntFlag, auto
+from math import inf
+from time import perf_counter
+
+import numpy as np
+
+from parsolve.errors import InputError, positive, whole_number
+from parsolve.run.progress import Progress
+from parsolve.run.results import Status
+
+_SAVE_EVERY = 60.0  # seconds: little work to lose, and long beside the time that a save takes
+
+
+class Alarm(IntFlag):
+    SIGNAL = auto()
+    TIME = auto()
+    CALLBACK = auto()
+    SAVE = auto()
+
+
+STOPS = {
+    Alarm.SIGNAL: (Status.INTERRUPTED, "Stopped by a signal.", "Give a checkpoint to be able to resume."),
+    Alarm.CALLBACK: (Status.INTERRUPTED, "Stopped by the callback.", ""),
+    Alarm.TIME: (Status.LIMIT, "Reached the time limit.", "Raise time_limit, or give a checkpoint."),
+}
+"""For each alarm that stops a solve, the weightiest first: the status, the reason and the advice."""
+
+
+class Watch:
+    """This process's view of one solve's limits. It checks them, and its clock starts at `began`."""
+
+    def __init__(
+        self,
+        began: float,
+        signals: Sequence[int],
+        max_iter: int | None,
+        time_limit: float | None,
+        save_every: float | None,
+        callback: Callable[[Progress], object] | None,
+    ) -> None:
+        self.began, self._signals, self.callback = began, signals, callback
+        self.max_iter = None if max_iter is None else whole_number(max_iter, "max_iter")
+        self._deadline = began + _seconds(time_limit, "time_limit", inf)
+        self._save_every = _seconds(save_every, "checkpoint_every", _SAVE_EVERY)
+        if callback is not None and not callable(callback):
+            raise InputError(f"callback must be a function, not {callback!r}")
+        self._next_save, self._stopped_by_callback = inf, False
+
+    def alarm(self) -> int:
+        now = perf_counter()
+        return (
+            bool(self._signals) * Alarm.SIGNAL.value
+            | (now >= self._deadline) * Alarm.TIME.value
+            | self._stopped_by_callback * Alarm.CALLBACK.value
+            | (now >= self._next_save) * Alarm.SAVE.value
+        )
+
+    def schedule_save(self) -> None:
+        self._next_save = perf_counter() + self._save_every
+
+    def call_back(self, record: Progress) -> None:
+        if self.callback is not None:
+            answer = self.callback(record)
+            self._stopped_by_callback = answer is True or answer is np.True_
+
+
+def _seconds(value: float | None, name: str, default: float) -> float:
+    return default if value is None else positive(value, name, or_zero=True, or_inf=True)

@@ -1,0 +1,108 @@
+"""The private parts of Numba and distributed that parsolve relies on.
+
+Some uses fall back silently, and others fail far from their cause. A failure here names the part that a new
+version has changed, and the one module to mend.
+"""
+
+import asyncio
+import inspect
+from contextlib import contextmanager
+from importlib import import_module
+from importlib.metadata import version
+
+import numba
+import numpy as np
+import pytest
+from distributed import get_worker
+
+MODULES = {"numba": "parsolve.jit.internals", "distributed": "parsolve.backends.dask.internals"}
+compiled = pytest.mark.skipif(numba.config.DISABLE_JIT, reason="kernels are interpreted")
+
+
+@contextmanager
+def relying_on(library, part):
+    """Gives parsolve's module for `library`. Any failure in the block is put down to `part`."""
+    try:
+        yield import_module(MODULES[library])
+    except Exception as error:
+        pytest.fail(f"{library} {version(library)} has changed {part}; mend {MODULES[library]} ({error!r})")
+
+
+def double(x):
+    return 2 * x
+
+
+def new_kernel(internals):
+    internals.attach_cache(kernel := numba.njit(double))
+    return kernel
+
+
+@compiled
+def test_numba_keeps_and_loads_kernels_through_our_cache(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    with relying_on("numba", "Dispatcher._cache, or FunctionCache.load_overload or save_overload") as jit:
+        assert new_kernel(jit)(1.5) == 3
+        assert list(tmp_path.rglob("compile.lock")) and list(tmp_path.rglob("*.nbc"))
+    with relying_on("numba", "Dispatcher.compile, which no longer ends a turn at compiling"):
+        assert not jit._turn
+    with relying_on("numba", "FunctionCache._load_overload or rtsys.initialize, so kernels load slowly"):
+        monkeypatch.setattr(jit.FunctionCache, "load_overload", lambda *_: None)
+        again = new_kernel(jit)
+        assert again(1.5) == 3 and again.stats.cache_hits and not again.stats.cache_misses
+    with relying_on("numba", "FunctionCache.flush or cache_path"):
+        assert not inspect.signature(again._cache.flush).parameters
+        assert jit.cache_folder().startswith(str(tmp_path))
+
+
+@compiled
+def test_numba_emits_a_prefetch():
+    with relying_on("numba", "BaseContext.make_array, or llvmlite's declare_intrinsic") as jit:
+        prefetch = jit.prefetch
+
+        @numba.njit
+        def first(array):
+            prefetch(array, 1000)
+            return array[0]
+
+        assert first(np.ones(2)) == 1 and "llvm.prefetch" in first.inspect_llvm(first.signatures[0])
+
+
+def test_the_scheduler_reports_heartbeats(client):
+    with relying_on("distributed", "the scheduler's `identity`, or its facts about a worker") as dask:
+        beats = dask.heartbeats(client, 30)
+        assert {worker: beat.threads for worker, beat in beats.items()} == client.nthreads()
+        assert all(beat.time > 0 and not beat.paused for beat in beats.values())
+
+
+def test_actors_answer_direct_and_relayed_calls(client):
+    class Echo:
+        async def reverse(self, message):
+            return message[::-1]
+
+        async def fail(self, message):
+            raise KeyError(message)
+
+        async def ask_itself(self, key):
+            from parsolve.backends.dask import internals as dask
+
+            worker, key = get_worker(), key.decode()
+            assert dask.actor_on(worker, key) is self and dask.threads_of(worker) == 1
+            return await dask.call_actor(dask.direct(worker, worker.address), key, "reverse", b"abc")
+
+    def call(connection, method, message):
+        answer = dask.call_actor(connection, actor.key, method, message)
+        return asyncio.run_coroutine_threadsafe(answer, loop).result(30)
+
+    worker = min(client.nthreads())
+    actor = client.submit(Echo, actor=True, workers=[worker], pure=False)
+    actor.result(30)
+    with relying_on("distributed", "Client.loop") as dask:
+        assert (loop := dask.event_loop(client)).is_running()
+    with relying_on("distributed", "Client.rpc, or the worker's `identity` or `actor_execute`"):
+        dask.ping(client, worker, 30)
+        assert call(dask.direct(client, worker), "reverse", b"abc") == b"cba"
+        assert isinstance(call(dask.direct(client, worker), "fail", b""), KeyError)
+    with relying_on("distributed", "ProxyRPC"):
+        assert call(dask.relayed(client, worker), "reverse", b"abc") == b"cba"
+    with relying_on("distributed", "Worker.rpc, or `actors` or `nthreads` of Worker.state"):
+        assert call(dask.direct(client, worker), "ask_itself", actor.key.encode()) == b"cba"
