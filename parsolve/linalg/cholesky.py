@@ -20,7 +20,7 @@ def with_least_shift(attempt: Callable[[float], T | None], first: float = ROUNDI
     """The first factor that `attempt(δ)` gives, and that δ. Raises `FloatingPointError` if there is none."""
     shift = first
     while (factor := attempt(shift)) is None:
-        if (shift := max(10 * shift, float(np.finfo(float).eps))) > _HOPELESS:
+        if not (shift := max(10 * shift, float(np.finfo(float).eps))) <= _HOPELESS:
             raise FloatingPointError("the matrix cannot be factored")
     return factor, shift
 

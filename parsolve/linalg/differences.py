@@ -10,26 +10,22 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
+Function = Callable[[np.ndarray], np.ndarray]
+
 _CENTRAL_STEP = 6e-6  # the cube root of the machine's precision balances rounding against truncation
 
 
-def central_jacobian(
-    function: Callable[[np.ndarray], np.ndarray], x: np.ndarray, lo: np.ndarray, hi: np.ndarray
-) -> np.ndarray:
+def central_jacobian(function: Function, x: np.ndarray, lo: np.ndarray, hi: np.ndarray) -> np.ndarray:
     """The Jacobian of a function whose unknowns are of order one or larger."""
     stencil = central_stencil(x, _CENTRAL_STEP * np.maximum(1, np.abs(x)), lo, hi)
-    return difference_jacobian(lambda point: function(point.copy()), x, function(x.copy()), stencil, None)
+    return Differences(function, x, function(x.copy()), stencil).dense()
 
 
 def difference_hessian(
-    gradient: Callable[[np.ndarray], np.ndarray],
-    x: np.ndarray,
-    steps: np.ndarray,
-    lo: np.ndarray,
-    hi: np.ndarray,
+    gradient: Function, x: np.ndarray, steps: np.ndarray, lo: np.ndarray, hi: np.ndarray
 ) -> np.ndarray:
     """A symmetric Hessian, by forward differences of `gradient`."""
-    slopes = difference_jacobian(gradient, x, gradient(x), forward_stencil(x, steps, lo, hi), None)
+    slopes = Differences(gradient, x, gradient(x), forward_stencil(x, steps, lo, hi)).dense()
     return (slopes + slopes.T) / 2
 
 
@@ -54,67 +50,54 @@ def _roomy_side(x: np.ndarray, steps: np.ndarray, lo: np.ndarray, hi: np.ndarray
     return np.where(ahead >= np.minimum(steps, behind), outward, -outward)
 
 
-def difference_jacobian(
-    function: Callable[[np.ndarray], np.ndarray],
-    x: np.ndarray,
-    center: np.ndarray,
-    stencil: np.ndarray,
-    bends: np.ndarray | None,
-) -> np.ndarray:
+class Differences:
     """The Jacobian of `function`, whose value at `x` is `center`.
 
-    A column's bend is the norm of the difference between its two quotients. Their squares add to `bends`.
+    An entry's bend is the difference between its two quotients. Each column's squared bends add to `bends`.
     """
-    columns, moved = np.zeros((len(x), len(center))), x.astype(stencil.dtype)
-    for j in np.flatnonzero(stencil[0] != x):
-        a, b = stencil[0, j] - x[j], stencil[-1, j] - x[j]
-        moved[j] = stencil[0, j]
-        columns[j] = _quotients(function(moved), center, a)
-        if b not in (0, a):
-            moved[j] = stencil[1, j]
-            columns[j], bend = _parabola(columns[j], _quotients(function(moved), center, b), a, b)
-            if bends is not None:
-                bends[j] += bend @ bend
-        moved[j] = x[j]
-    return columns.T
 
+    def __init__(self, function: Function, x: np.ndarray, center: np.ndarray, stencil: np.ndarray) -> None:
+        self.function, self.x, self.center, self.stencil = function, x, center, stencil
+        self.bends, self._moves = np.zeros(len(x)), stencil[0] != x
 
-def sparse_difference_jacobian(
-    function: Callable[[np.ndarray], np.ndarray],
-    x: np.ndarray,
-    center: np.ndarray,
-    stencil: np.ndarray,
-    bends: np.ndarray | None,
-    entries: sp.csr_array,
-    groups: np.ndarray,
-) -> sp.csr_array:
-    """`difference_jacobian` at the given `entries`, moving each of the `groups` of unknowns at once."""
-    rows, columns = entries.tocoo().coords
-    steps, owners = (stencil - x)[:, columns], groups[columns]
-    quotients = np.zeros(steps.shape)
-    for side, step, found in zip(stencil, steps, quotients, strict=True):
-        for group in np.unique(owners[step != 0]):
-            chosen = np.flatnonzero((owners == group) & (step != 0))
-            values = function(np.where(groups == group, side, x))
-            found[chosen] = _quotients(values[rows[chosen]], center[rows[chosen]], step[chosen])
-    slopes = quotients[0]
-    if (both := (steps[-1] != 0) & (steps[-1] != steps[0])).any():
-        slopes[both], bend = _parabola(*quotients[:, both], *steps[:, both])
-        if bends is not None:
-            bends += np.bincount(columns[both], bend**2, len(x))
-    return sp.csr_array((slopes, columns, entries.indptr), shape=entries.shape)
+    def dense(self) -> np.ndarray:
+        columns = np.zeros((len(self.x), len(self.center)))
+        for j in np.flatnonzero(self._moves).tolist():
+            columns[j], bend = self._entries(slice(None), j)
+            self.bends[j] += bend @ bend
+        return columns.T
 
+    def sparse(self, pattern: sp.csr_array, groups: np.ndarray) -> sp.csr_array:
+        """The entries in `pattern`. Unknowns with the same number in `groups` share no row."""
+        rows, columns = pattern.tocoo().coords
+        slopes, owners, moves = np.zeros(len(rows)), groups[columns], self._moves[columns]
+        for group in np.unique(owners[moves]):
+            chosen = np.flatnonzero((owners == group) & moves)
+            slopes[chosen], bend = self._entries(rows[chosen], columns[chosen])
+            if len(bend):
+                self.bends += np.bincount(columns[chosen], bend**2, len(self.x))
+        return sp.csr_array((slopes, columns, pattern.indptr), shape=pattern.shape)
 
-def _quotients(values: np.ndarray, center: np.ndarray, step: np.ndarray) -> np.ndarray:
-    return values.imag / step.imag if np.iscomplexobj(step) else (values - center) / step
+    def _entries(self, rows: np.ndarray | slice, columns: np.ndarray | int) -> tuple[np.ndarray, np.ndarray]:
+        """The slopes at these places, with their unknowns moved at once; and the bends, if there are any."""
+        first, a = self._quotients(self.stencil[0], rows, columns)
+        if len(self.stencil) == 1:
+            return first, np.empty(0)
+        second, b = self._quotients(self.stencil[1], rows, columns)
+        if (is_single := (b == 0) | (b == a)).any():  # the bounds leave room for one step only
+            second, b = np.where(is_single, first, second), np.where(is_single, 0, b)
+        bend = second - first
+        if not np.isfinite(bend @ bend):  # at the edge of the function's domain, one side has to do
+            return np.where(np.isfinite(first), first, second), bend
+        return first + bend * (a / (a - b)), bend  # the slope at x of the parabola through the three values
 
-
-def _parabola(
-    first: np.ndarray, second: np.ndarray, a: np.ndarray, b: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """From the quotients for steps `a` and `b`: the slope at x of the parabola through them, and the bend."""
-    bend = second - first
-    slopes = first + bend * (a / (a - b))
-    if not np.isfinite(bend @ bend):  # at the edge of the function's domain, one side has to do
-        slopes = np.where(np.isfinite(first), first, second)
-    return slopes, bend
+    def _quotients(
+        self, side: np.ndarray, rows: np.ndarray | slice, columns: np.ndarray | int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The difference quotients for one row of the stencil, and their steps."""
+        moved, step = self.x.astype(side.dtype), side[columns] - self.x[columns]
+        moved[columns] = side[columns]
+        values = self.function(moved)[rows]
+        if side.dtype.kind == "c":
+            return values.imag / step.imag, step
+        return (values - self.center[rows]) / np.where(step, step, 1), step

@@ -1,5 +1,6 @@
 """Nonlinear least squares in a box, sharded over the residuals."""
 
-from parsolve.lsq.solve import LeastSquaresResult, least_squares
+from parsolve.lsq.results import LeastSquaresResult
+from parsolve.lsq.solve import least_squares
 
 __all__ = ["LeastSquaresResult", "least_squares"]

@@ -5,31 +5,29 @@ iterate to the combination, or None.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from parsolve.backends import Sum
-from parsolve.lsq.parts import history_gram
-from parsolve.lsq.problem import Objective
+from parsolve.lsq.problem import Problem
+from parsolve.lsq.state import History
 
-History = list[tuple[np.ndarray, Any]]
-Acceleration = Callable[[Objective, History], np.ndarray | None]
+Acceleration = Callable[[Problem, History], np.ndarray | None]
 
 DEPTH = 5
 """The most points in a combination."""
+_DEPENDENT = 1e-12  # an eigenvalue of the errors' unit Gram matrix below this is rounding
 
 
-def mdiis(objective: Objective, history: History) -> np.ndarray | None:
+def mdiis(problem: Problem, history: History) -> np.ndarray | None:
     """An iterate's error is its residual vector (Medeiros, 2008). For affine F this minimizes the cost."""
     points = np.array([x for x, _ in history])
-    (gram,) = objective.shards.reduce(history_gram, points, into=(Sum(len(points), len(points)),))
-    return _combination(points, gram)
+    return _combination(points, problem.history_gram(points))
 
 
-def diis(objective: Objective, history: History) -> np.ndarray | None:
+def diis(problem: Problem, history: History) -> np.ndarray | None:
     """An iterate's error is the step that led to it (Pulay, 1980)."""
-    points, errors = map(np.array, zip(*(entry for entry in history if entry[1] is not None), strict=True))
+    points = np.array([x for x, step in history if step is not None])
+    errors = np.array([step for _, step in history if step is not None])
     errors[:-1] -= errors[-1]
     return _combination(points, errors @ errors.T)
 
@@ -40,5 +38,5 @@ def _combination(points: np.ndarray, gram: np.ndarray) -> np.ndarray | None:
         return None
     norms = np.sqrt(gram.diagonal()[:-1])
     norms[norms == 0] = 1
-    inverse = np.linalg.pinv(gram[:-1, :-1] / norms / norms[:, None], rtol=1e-12, hermitian=True)
+    inverse = np.linalg.pinv(gram[:-1, :-1] / norms / norms[:, None], rtol=_DEPENDENT, hermitian=True)
     return -(inverse @ (gram[:-1, -1] / norms) / norms) @ (points[:-1] - points[-1])

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parsolve.lsq.problem import Point
+from parsolve.lsq.state import Point
 
-LEAST = 1e-10
+LEAST = 1e-10  # λ is kept from zero, where no factor could raise it
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,6 @@ The outer loop is that of GENCAN (Birgin and Martínez, 2002). Lengths and angle
 unknowns, so `x_scale=1` gives the published iterates.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,15 +12,17 @@ import numpy as np
 from parsolve.lsq.acceleration import DEPTH, Acceleration
 from parsolve.lsq.box import advanced, step_limits
 from parsolve.lsq.damping import LEAST
-from parsolve.lsq.method import LEAST_RATIO, TRIALS, Fit, Marquardt
+from parsolve.lsq.marquardt import LEAST_RATIO, TRIALS, Marquardt
 from parsolve.lsq.models import Model
-from parsolve.lsq.problem import Point
+from parsolve.lsq.state import Fit, Point
 
 _FACE_SHARE = 0.1  # of the projected gradient that must lie in the face, to stay on it
 _ARMIJO = 1e-4
 _ANGLE = 1e-6  # the least cosine between a direction and steepest descent
 _LONGEST = 1e10  # spectral step
 _STEEP = 0.5  # the share of the first slope that must remain, to extrapolate
+_DOUBLINGS = 200  # of the damping, in search of a direction of descent
+_STILL = 1e-10  # a relative change of x that ends an extrapolation
 
 
 class Trial(NamedTuple):
@@ -42,11 +42,11 @@ class OnFaces(Marquardt):
     acceleration: Acceleration | None
 
     def __post_init__(self) -> None:
-        self.lo, self.hi = self.objective.lo, self.objective.hi
+        self.lo, self.hi = self.problem.lo, self.problem.hi
 
     def advance(self, state: Fit) -> Point | None:
         point, scale = state.point, self.scale(state)
-        free = (self.objective.face(point.x) == 0) & (point.norms > 0)
+        free = (self.problem.face(point.x) == 0) & (point.norms > 0)
         projected = scale * self._projected(point, 1 / scale**2)
         new = None
         if free.any() and np.linalg.norm(projected[free]) >= _FACE_SHARE * np.linalg.norm(projected):
@@ -64,9 +64,9 @@ class OnFaces(Marquardt):
         spectral = np.clip(np.linalg.norm(self.scale(state) * s) ** 2 / curvature, 1 / _LONGEST, _LONGEST)
         state.spectral = float(spectral) if curvature > 0 else None
         if self.acceleration is not None:
-            same_face = np.array_equal(self.objective.face(point.x), self.objective.face(before.x))
+            same_face = np.array_equal(self.problem.face(point.x), self.problem.face(before.x))
             earlier = (state.history or [(before.x, None)]) if same_face else []
-            depth = min(DEPTH, max(self.objective.n, 2))  # the next trial is one of these points
+            depth = min(DEPTH, max(self.problem.n, 2))  # the next trial is one of these points
             state.history = [*earlier, (point.x, s)][1 - depth :]
 
     def _projected(self, point: Point, steps: np.ndarray) -> np.ndarray:
@@ -76,14 +76,14 @@ class OnFaces(Marquardt):
         point, scale = state.point, self.scale(state)
         first_guess = np.clip(np.linalg.norm(scale * point.x) / np.linalg.norm(projected), 1, _LONGEST)
         d = self._projected(point, (state.spectral or first_guess) / scale**2)
-        if not -point.gradient @ d > self.objective.cost_noise(point):
+        if not -point.gradient @ d > self.problem.cost_noise(point):
             return None
         return self._backtrack(point, self._trial(point, d))
 
     def _within_face(self, state: Fit, free: np.ndarray) -> Point | None:
         point = state.point
         model, d = self._direction(state, free)
-        if not model.decrease(d) > self.objective.cost_noise(point):
+        if not model.decrease(d) > self.problem.cost_noise(point):
             return None
         trial = self._trial(point, d)
         promised = model.decrease(trial.alpha * d)
@@ -105,7 +105,7 @@ class OnFaces(Marquardt):
 
     def _direction(self, state: Fit, free: np.ndarray) -> tuple[Model, np.ndarray]:
         damping = self.damping(state)
-        for _ in range(200):
+        for _ in range(_DOUBLINGS):
             model = self.model(state, damping)
             d = model.on_face(free, np.zeros(len(free)))
             if self._descends(model, free, d):
@@ -122,10 +122,10 @@ class OnFaces(Marquardt):
         limit = float(step_limits(point.x, d, self.lo, self.hi).min())
         alpha = min(1.0, limit) if alpha is None else alpha
         x = advanced(point.x, d, alpha, self.lo, self.hi)
-        return Trial(d, alpha, limit, x, self.objective.cost(x))
+        return Trial(d, alpha, limit, x, self.problem.cost(x))
 
     def _linearized(self, point: Point, trial: Trial) -> Point | None:
-        new = self.objective.linearize(trial.x, trial.cost, point)
+        new = self.problem.linearize(trial.x, trial.cost, point)
         return new if new.is_finite else None
 
     def _accelerated(
@@ -136,7 +136,7 @@ class OnFaces(Marquardt):
         point = state.point
         history = [*(state.history or [(point.x, None)]), (trial.x, trial.x - point.x)]
         scaled = [(x, None if s is None else model.scale * s * free) for x, s in history]
-        if trial.cost == np.inf or (shift := self.acceleration(self.objective, scaled)) is None:
+        if trial.cost == np.inf or (shift := self.acceleration(self.problem, scaled)) is None:
             return None
         d = (trial.x - point.x + shift) * free
         if not self._descends(model, free, d):
@@ -150,7 +150,7 @@ class OnFaces(Marquardt):
         return bool(trial.cost <= point.cost + _ARMIJO * trial.alpha * (point.gradient @ trial.d))
 
     def _backtrack(self, point: Point, trial: Trial) -> Point | None:
-        slope, noise = float(point.gradient @ trial.d), self.objective.cost_noise(point)
+        slope, noise = float(point.gradient @ trial.d), self.problem.cost_noise(point)
         for _ in range(TRIALS):
             if self._suffices(point, trial) and (new := self._linearized(point, trial)):
                 return new
@@ -166,7 +166,7 @@ class OnFaces(Marquardt):
         for _ in range(TRIALS):
             alpha = min(2 * trial.alpha, trial.limit) if trial.alpha < trial.limit else 2 * trial.alpha
             x = advanced(point.x, trial.d, alpha, self.lo, self.hi)
-            if trial.alpha >= trial.limit and (abs(x - trial.x) <= 1e-10 * abs(trial.x)).all():
+            if trial.alpha >= trial.limit and (abs(x - trial.x) <= _STILL * abs(trial.x)).all():
                 break
             if not (further := self._trial(point, trial.d, alpha)).cost < trial.cost:
                 break

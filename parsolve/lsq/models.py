@@ -4,25 +4,30 @@ With g = JᵀF, B = JᵀJ and the scale D of the unknowns, the model is g·d + �
 differ in what they know of B: its entries, a triangle with RᵀR = B, or only its products.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
+from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack
 
-from parsolve.lsq.problem import EPS, Objective, Point
+from parsolve.linalg.cholesky import with_least_shift
+from parsolve.lsq.problem import Problem
+from parsolve.lsq.state import EPS, Point
 
 _WORST_GRAM = 1e11  # a condition number of B beyond which a step has few digits left
+_RADIUS_SLACK = 1.1  # a step may be this much longer than the radius, as in Moré (1978)
+_RADIUS_FITS = 30  # Newton steps on the damping; two or three are usual
+_LOOSEST_FORCING = 1e-2  # conjugate gradients always reduce the slope's square to this share
+_SLOW_GAIN = 0.1  # of their best step's gain; with less, they give up a face that leads out of the box
 
 
 class Model(ABC):
     def __init__(
-        self, objective: Objective, point: Point, scale: np.ndarray, damping: float, radius: float = np.inf
+        self, problem: Problem, point: Point, scale: np.ndarray, damping: float, radius: float = np.inf
     ) -> None:
-        self.objective, self.point, self.scale = objective, point, scale
+        self.problem, self.point, self.scale = problem, point, scale
         self.damping, self.radius = damping, radius
-        self.low, self.high = objective.lo - point.x, objective.hi - point.x
+        self.low, self.high = problem.lo - point.x, problem.hi - point.x
         """The bounds on a step."""
         self.limited = False
         """Whether the radius cut the step short."""
@@ -70,14 +75,14 @@ class Factored(Model):
 
     def on_face(self, free: np.ndarray, d: np.ndarray) -> np.ndarray:
         target = d.copy()
-        for _ in range(30):
+        for _ in range(_RADIUS_FITS):
             U, correction = self.factor(free, self.weights, d)
             target[free] = d[free] + correction
-            if d.any() or not (length := self.length(target)) > 1.1 * self.radius:
+            if d.any() or not (length := self.length(target)) > _RADIUS_SLACK * self.radius:
                 break
             # Newton's method on 1/length (Moré, 1978) approaches the fitting damping from below.
-            pull = lapack.dtrtrs(U, (self.scale**2 * target / length)[free], trans=1)[0]
-            self.damping += float((length / self.radius - 1) / (pull @ pull))
+            q, _ = lapack.dtrtrs(U, (self.scale**2 * target / length)[free], trans=1)
+            self.damping += float((length / self.radius - 1) / (q @ q))
             self.limited = True
         return target
 
@@ -87,21 +92,22 @@ class Gram(Factored):
         return self.point.gradient + self.point.matrix @ d
 
     def factor(self, free: np.ndarray, weights: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        assert self.point.matrix is not None
-        for _ in range(100):
-            B = self.point.matrix[np.ix_(free, free)].T
-            diagonal = B.diagonal() + np.maximum(weights, self.weights)[free]
-            np.fill_diagonal(B, diagonal)
-            U, failed = lapack.dpotrf(B, overwrite_a=True)
-            if not failed:
-                break
-            self._stiffen()
-        self.doubtful = not lapack.dpocon(U / np.sqrt(diagonal), 1.0)[0] * _WORST_GRAM > 1
-        return U, lapack.dpotrs(U, -self.damped_slope(d)[free])[0]
+        try:
+            U, _ = with_least_shift(partial(self.attempt, free, weights), self.floor)
+        except FloatingPointError:  # the model has overflowed; a step of NaN is refused like any bad one
+            U = np.full((free.sum(),) * 2, np.nan)
+        inverse_condition, _ = lapack.dpocon(U / np.linalg.norm(U, axis=0), 1.0)
+        self.doubtful = not inverse_condition * _WORST_GRAM > 1
+        correction, _ = lapack.dpotrs(U, -self.damped_slope(d)[free])
+        return U, correction
 
-    def _stiffen(self) -> None:
-        """Add to the diagonal of a matrix that was not positive definite."""
-        self.floor = max(10 * self.floor, EPS)
+    def attempt(self, free: np.ndarray, weights: np.ndarray, floor: float) -> np.ndarray | None:
+        """U with this floor under the damping, if that makes B positive definite."""
+        assert self.point.matrix is not None
+        self.floor, B = floor, self.point.matrix[np.ix_(free, free)].T
+        np.fill_diagonal(B, B.diagonal() + np.maximum(weights, self.weights)[free])
+        U, failed = lapack.dpotrf(B, overwrite_a=True)
+        return None if failed else U
 
 
 class Tsqr(Factored):
@@ -118,43 +124,44 @@ class Tsqr(Factored):
         damping = np.zeros((k + 1, k + 1), order="F")
         np.fill_diagonal(damping[:k], roots)
         damping[:k, k] = roots * d[free]
-        triangle = lapack.dtpqrt(0, min(k + 1, 32), damping, rows, overwrite_a=True)[0]
+        triangle, *_ = lapack.dtpqrt(0, min(k + 1, 32), damping, rows, overwrite_a=True)
         U = np.asfortranarray(triangle[:k, :k])
-        return U, lapack.dtrtrs(U, -triangle[:k, k])[0]
+        correction, _ = lapack.dtrtrs(U, -triangle[:k, k])
+        return U, correction
 
 
-class Products(Model):
-    """Conjugate gradients, with a pass for each step; the radius ends them as in Steihaug (1983)."""
+class ConjugateGradients(Model):
+    """B is known by its products, at a pass each. The radius ends the iteration as in Steihaug (1983)."""
 
-    _last = (np.empty(0), np.empty(0))
+    _last_step = _last_product = np.empty(0)
 
     def slope(self, d: np.ndarray) -> np.ndarray:
-        if not np.array_equal(d, self._last[0]):  # a repeated question costs no pass
-            self._last = (d, self.objective.product(self.point, d) if d.any() else d)
-        return self.point.gradient + self._last[1]
+        if not np.array_equal(d, self._last_step):  # a repeated question costs no pass
+            self._last_step, self._last_product = d, self.problem.product(self.point, d) if d.any() else d
+        return self.point.gradient + self._last_product
 
     def on_face(self, free: np.ndarray, d: np.ndarray) -> np.ndarray:
         weights, inverse = self.weights, np.where(free, 1 / self.scale**2, 0)
         residual = -self.damped_slope(d)
-        way = inverse * residual
-        square = residual @ way
+        direction = inverse * residual
+        square = residual @ direction
         goal, best = self._forcing(free, residual) * square, 0.0
         # The limit grows: short runs serve far from the solution, but near it restarts cost digits.
-        for _ in range(min(100 * self.objective.sampling.njev**2, 50 * len(d))):
-            pushed = self.objective.product(self.point, way) + weights * way
-            if not (curvature := way @ pushed) > 0:
+        for _ in range(min(100 * self.problem.sampling.njev**2, 50 * len(d))):
+            product = self.problem.product(self.point, direction) + weights * direction
+            if not (curvature := direction @ product) > 0:
                 break
             alpha = square / curvature
-            if self.length(moved := d + alpha * way) > self.radius:
+            if self.length(moved := d + alpha * direction) > self.radius:
                 self.limited = True
-                return d + self._to_radius(d, way) * way
-            d, residual = moved, residual - alpha * pushed
+                return d + self._to_radius(d, direction) * direction
+            d, residual = moved, residual - alpha * product
             best = max(best, gain := alpha * square)
             square, before = residual @ (inverse * residual), square
             # Outside the box this is the wrong face, and a rough minimizer will do (Moré and Toraldo, 1991).
-            if not square > goal or (gain < 0.1 * best and not self.allows(d)):
+            if not square > goal or (gain < _SLOW_GAIN * best and not self.allows(d)):
                 break
-            way = inverse * residual + square / before * way
+            direction = inverse * residual + square / before * direction
         return d
 
     def _forcing(self, free: np.ndarray, slope: np.ndarray) -> float:
@@ -162,11 +169,11 @@ class Products(Model):
         point = self.point
         steepness = float(np.linalg.norm(slope[free] / point.norms[free]))
         nearness = min(steepness, point.residual_norm) / point.size
-        return float(np.clip(nearness, EPS, 1e-2))
+        return float(np.clip(nearness, EPS, _LOOSEST_FORCING))
 
-    def _to_radius(self, d: np.ndarray, way: np.ndarray) -> float:
-        a, b = self.length(way) ** 2, (self.scale**2 * d) @ way
+    def _to_radius(self, d: np.ndarray, direction: np.ndarray) -> float:
+        a, b = self.length(direction) ** 2, (self.scale**2 * d) @ direction
         return float((np.sqrt(b**2 + a * max(0, self.radius**2 - self.length(d) ** 2)) - b) / a)
 
 
-MODELS: dict[str, type[Model]] = {"gram": Gram, "tsqr": Tsqr, "cg": Products}
+MODELS: dict[str, type[Model]] = {"gram": Gram, "tsqr": Tsqr, "cg": ConjugateGradients}

@@ -1,10 +1,8 @@
-"""The cost ½‖F(x)‖² and its linearization, as the method sees them: each call is a pass over the shards."""
+"""The cost ½‖F(x)‖² and its linearization, as the method sees them: each call is a pass over the shards.
 
-from __future__ import annotations
-
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+Without the user's Jacobian, a column taken by differences with step h has the relative error
+max(eps·size / (h‖Jⱼ‖), (bend / ‖Jⱼ‖)²), from rounding and from curvature. Where that is large, h is searched.
+"""
 
 import numpy as np
 from scipy.linalg import lapack
@@ -13,64 +11,22 @@ from parsolve.backends import Max, Shards, Sum
 from parsolve.backends.fields import Triangle
 from parsolve.errors import InputError
 from parsolve.linalg.differences import central_stencil, forward_stencil
-from parsolve.lsq import parts
+from parsolve.lsq.parts import Part
+from parsolve.lsq.state import EPS, Point, Sampling
 from parsolve.run import Run
 
 Box = tuple[np.ndarray, np.ndarray]
 
-EPS = float(np.finfo(np.float64).eps)
-
 _LEAST_EIGENVALUE = 1e-10  # of JᵀJ for unit columns; below it, errors of 1e-10 in J show in the fit
 _FEW_UNKNOWNS = 100  # so few that a matrix-free fit, which cannot tell its condition, assumes the worst
 _CHEAP_QR = 1e11  # operations for which a sparse Jacobian may be made dense
+_SPARSE = 0.05  # the share of stored entries below which a Jacobian counts as sparse
+_REAL_CHANGE = 1e-9  # of the cost; far above the rounding of any reasonable `fun`
+_USELESS = 0.1  # a column with this relative error shows nothing about its step
 _DECADES = (2, 4, 6, 8, 12, 16, 20, 24, 28, 32)  # by which a difference's step is searched for
 
 
-@dataclass(frozen=True)
-class Point:
-    """An iterate with its cost and derivatives."""
-
-    x: np.ndarray
-    cost: float
-    gradient: np.ndarray
-    norms: np.ndarray
-    """Of the Jacobian's columns."""
-    solver: str
-    matrix: np.ndarray | None
-    """JᵀJ for "gram", the triangle of [J F] for "tsqr", None for "cg"."""
-    stencil: np.ndarray | None
-
-    @property
-    def residual_norm(self) -> float:
-        return float(np.sqrt(2 * self.cost))
-
-    @cached_property
-    def size(self) -> float:
-        """How large the terms of F are before they cancel, in the residuals' units."""
-        return self.residual_norm + float(np.nansum(self.norms * abs(self.x)))
-
-    @property
-    def is_finite(self) -> bool:
-        return bool(np.isfinite(self.gradient).all() and np.isfinite(self.norms).all())
-
-
-@dataclass
-class Sampling:
-    """How the derivatives are taken at present, and the counts so far."""
-
-    solver: str
-    central: bool
-    steps: np.ndarray
-    """The differences' steps that a search has found; NaN where the usual one serves."""
-    calibrated_at: float = np.inf
-    """The cost when the steps were last checked."""
-    nfev: int = 1
-    njev: int = 0
-    density: float = 1.0
-    """The share of the Jacobian's entries that are stored."""
-
-
-class Objective:
+class Problem:
     """`jac` is the kind of differences, or None if the user gives the Jacobian. `solver` may change later."""
 
     def __init__(
@@ -80,7 +36,7 @@ class Objective:
         self.lo, self.hi = bounds
         self._stop_point = run.stop_point
         self.by_differences = jac in ("2-point", "3-point")
-        count, nonzeros, eps = shards.reduce(parts.survey, into=(Sum(), Sum(), Max()))
+        count, nonzeros, eps = shards.reduce(Part.survey, into=(Sum(), Sum(), Max()))
         self.m, self.eps, self._starts_solved = int(count), max(float(eps), EPS), nonzeros == 0
         if self.m == 0:
             raise InputError("there are no residuals: data has no rows, or fun returned an empty array")
@@ -91,21 +47,21 @@ class Objective:
 
     @property
     def affords_qr(self) -> bool:
-        return self.sampling.density > parts.SPARSE or self.m * self.n**2 < _CHEAP_QR
+        return self.sampling.density > _SPARSE or self.m * self.n**2 < _CHEAP_QR
 
     def cost(self, x: np.ndarray, *, counted: bool = True) -> float:
         """½‖F(x)‖², or infinity where it is not defined."""
         if not np.isfinite(x).all():
             return np.inf
         self.sampling.nfev += counted
-        (cost,) = self.shards.reduce(parts.half_squares, x, into=(Sum(),), is_pass=counted)
+        (cost,) = self.shards.reduce(Part.half_squares, x, into=(Sum(),), is_pass=counted)
         return float(cost) if np.isfinite(cost) else np.inf
 
     def first_point(self) -> Point:
         cost = self.cost(self.x0, counted=False)
         point = self.linearize(self.x0, cost)
         if not point.is_finite:
-            self.shards.reduce(parts.check_jacobian, point.stencil, into=())
+            self.shards.reduce(Part.check_jacobian, point.stencil, into=())
         if cost == np.inf or not point.is_finite:
             raise InputError("the squares of the residuals or their derivatives overflow at x0; rescale them")
         if point.size == 0 and not self._starts_solved:
@@ -114,7 +70,7 @@ class Objective:
 
     def linearize(self, x: np.ndarray, cost: float, near: Point | None = None) -> Point:
         """The derivatives at `x`. The point before, `near`, helps to choose the differences' steps."""
-        point = self._sample(x, cost, near)[0]
+        point, _ = self._sample(x, cost, near)
         if point.stencil is not None and self.by_differences and cost < np.inf:
             # An unknown at or near zero gives no hint of its units, so its first step may be far off.
             is_first = True if near is None else (near.norms == 0) & (point.norms != 0) & (x == self.x0)
@@ -123,12 +79,12 @@ class Objective:
             too_long = ~(change < self.eps**0.25 * np.where(x == 0, point.size, point.residual_norm))
             too_short = change < self.eps**0.75 * point.size
             if self._search(point, is_first & (too_long | too_short), self._fair_error):
-                point = self._sample(x, cost, point if point.is_finite else near)[0]
+                point, _ = self._sample(x, cost, point if point.is_finite else near)
         return point
 
     def _sample(self, x: np.ndarray, cost: float, near: Point | None) -> tuple[Point, np.ndarray]:
         self.sampling.njev += 1
-        return self.measure(x, cost, self._stencil(x, near), self.sampling.solver)
+        return self._measure(x, cost, self._stencil(x, near), self.sampling.solver)
 
     def calibrated(self, point: Point) -> Point:
         """`point` by central differences, whose steps have been checked against rounding and bends."""
@@ -138,7 +94,7 @@ class Objective:
         # Nearly parallel columns need every digit, and long steps give them where F is linear.
         goal = self._fair_error if self.is_well_conditioned(new) else 10 * self.eps
         if self._search(point, self._errors(new, bends, point.size) > goal, goal):
-            return self._sample(point.x, point.cost, point)[0]
+            new, _ = self._sample(point.x, point.cost, point)
         return new
 
     def is_well_conditioned(self, point: Point) -> bool:
@@ -148,28 +104,42 @@ class Objective:
         live = np.flatnonzero(point.norms)
         columns = point.matrix[:, live] / point.norms[live]
         gram = columns[live] / point.norms[live, None] if point.solver == "gram" else columns.T @ columns
-        return not lapack.dpotrf(gram - _LEAST_EIGENVALUE * np.eye(len(live)))[1]
+        _, failed = lapack.dpotrf(gram - _LEAST_EIGENVALUE * np.eye(len(live)))
+        return not failed
 
-    def measure(self, x: np.ndarray, cost: float, stencil: Any, solver: str) -> tuple[Point, np.ndarray]:
+    def for_solver(self, point: Point, solver: str) -> Point:
+        """`point`, with the matrix that `solver` needs."""
+        if solver != point.solver:
+            point, _ = self._measure(point.x, point.cost, point.stencil, solver)
+        return point
+
+    def _measure(
+        self, x: np.ndarray, cost: float, stencil: np.ndarray | None, solver: str
+    ) -> tuple[Point, np.ndarray]:
         """One pass over the Jacobian: the point, and the bends of its differences."""
         n, reduce = self.n, self.shards.reduce
         if solver == "gram":
             fields = (Sum(n), Sum(n, n), Sum(n), Sum())
-            gradient, matrix, bends, entries = reduce(parts.gram_sums, x, stencil, into=fields)
+            gradient, matrix, bends, entries = reduce(Part.gram_sums, x, stencil, into=fields)
             squares, self.sampling.density = matrix.diagonal(), float(entries / (self.m * n))
         elif solver == "tsqr":
             into = (Sum(n), Triangle(n + 1, n + 1), Sum(n))
-            gradient, matrix, bends = reduce(parts.triangle_sums, x, stencil, into=into)
+            gradient, matrix, bends = reduce(Part.triangle_sums, x, stencil, into=into)
             squares = (matrix[:, :n] ** 2).sum(axis=0)
         else:
-            gradient, squares, bends = reduce(parts.column_sums, x, stencil, into=[Sum(n)] * 3)
+            gradient, squares, bends = reduce(Part.column_sums, x, stencil, into=[Sum(n)] * 3)
             matrix = None
         return Point(x, cost, gradient, np.sqrt(squares), solver, matrix, stencil), np.sqrt(bends)
 
     def product(self, point: Point, v: np.ndarray) -> np.ndarray:
         """JᵀJv. A step may take thousands, so a signal or the time limit may stop it here."""
         self._stop_point()
-        return self.shards.reduce(parts.gram_product, point.x, point.stencil, v, into=(Sum(self.n),))[0]
+        (total,) = self.shards.reduce(Part.gram_product, point.x, point.stencil, v, into=(Sum(self.n),))
+        return total
+
+    def history_gram(self, points: np.ndarray) -> np.ndarray:
+        (gram,) = self.shards.reduce(Part.history_gram, points, into=(Sum(len(points), len(points)),))
+        return gram
 
     def face(self, x: np.ndarray) -> np.ndarray:
         """−1 for an unknown on its lower bound, 1 on its upper bound, and otherwise 0."""
@@ -184,7 +154,7 @@ class Objective:
 
     def resolution(self, point: Point) -> float:
         """A change of the cost that is surely real, even if `fun` cancels terms that J does not show."""
-        return max(self.cost_noise(point), 1e-9 * point.cost)
+        return max(self.cost_noise(point), _REAL_CHANGE * point.cost)
 
     def probe(self) -> list[float]:
         """A value that tells the user's function from another. At x0 alone, often zero, many would agree."""
@@ -218,7 +188,7 @@ class Objective:
 
         def tried(steps: np.ndarray, which: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             stencil = np.where(which, central_stencil(x, steps, self.lo, self.hi), x)
-            sample, bends = self.measure(x, point.cost, stencil, "cg")
+            sample, bends = self._measure(x, point.cost, stencil, "cg")
             return self._errors(sample, bends, size), sample.norms == 0
 
         usual = self._usual_steps(x, point if point.is_finite else None, central=True)
@@ -230,16 +200,16 @@ class Objective:
                     break
                 steps = usual * 10.0 ** (sign * decades)
                 errors, is_flat = tried(steps, searching)
-                is_better = searching & (errors < np.minimum(best, 0.1))
+                is_better = searching & (errors < np.minimum(best, _USELESS))
                 best, found = np.where(is_better, errors, best), np.where(is_better, steps, found)
                 may_go_on = steps < width if sign > 0 else ~is_flat
                 # A step of many periods can look good by chance, so useless short ones end no search.
-                searching &= may_go_on & (is_better | ((best if sign > 0 else errors) >= 0.1))
+                searching &= may_go_on & (is_better | ((best if sign > 0 else errors) >= _USELESS))
         # Where rounding and bends are both large, only a narrow range of steps serves.
         for factor in (10, 0.1, 3, 1 / 3):
             if (searching := suspect & (self._fair_error < best) & (best < np.inf)).any():
-                errors = tried(factor * found, searching)[0]
-                is_better = searching & (errors < np.minimum(best, 0.1))
+                errors, _ = tried(factor * found, searching)
+                is_better = searching & (errors < np.minimum(best, _USELESS))
                 best, found = np.where(is_better, errors, best), np.where(is_better, factor * found, found)
         if has_won := bool((found != usual).any()):
             self.sampling.central = True

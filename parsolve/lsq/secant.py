@@ -9,7 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from parsolve.lsq.models import Gram, Model
-from parsolve.lsq.problem import EPS, Point
+from parsolve.lsq.state import EPS, Point
+
+_LEAST_DAMPING = 1e-8  # of B's largest scaled diagonal entry; where the search for a definite model starts
+_SLOW = 0.99  # a step that leaves this share of the cost is slow enough to want S
+_NOTABLE = 0.1  # the share of the curvature along a step that Gauss-Newton must have missed
+_LEAST_COSINE = 1e-4  # between the step and the error; below it the rank-one update is unstable
 
 
 class Secant(Gram):
@@ -17,10 +22,13 @@ class Secant(Gram):
 
     def __init__(self, plain: Model, S: np.ndarray) -> None:
         point = replace(plain.point, solver="gram", matrix=_gram(plain.point) + S)
-        super().__init__(plain.objective, point, plain.scale, plain.damping, plain.radius)
+        super().__init__(plain.problem, point, plain.scale, plain.damping, plain.radius)
 
-    def _stiffen(self) -> None:
-        self.damping = max(3 * self.damping, 1e-8 * float((self.point.norms / self.scale).max()) ** 2)
+    def attempt(self, free: np.ndarray, weights: np.ndarray, floor: float) -> np.ndarray | None:
+        if floor > self.floor:  # B + S is indefinite, which calls for damping rather than a higher floor
+            least = _LEAST_DAMPING * float((self.point.norms / self.scale).max()) ** 2
+            self.damping = max(3 * self.damping, least)
+        return super().attempt(free, weights, self.floor)
 
 
 def learn(S: np.ndarray | None, old: Point, new: Point, scale: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -30,9 +38,9 @@ def learn(S: np.ndarray | None, old: Point, new: Point, scale: np.ndarray) -> tu
     S = np.zeros((len(s), len(s))) if S is None else S * (new.residual_norm / old.residual_norm)
     error = missed - S @ s
     rounding = 100 * EPS * max(old.size, new.size) * (new.norms @ abs(s))
-    is_needed = new.cost > 0.99 * old.cost and abs(s @ missed) > 0.1 * abs(s @ y) + rounding
+    is_needed = new.cost > _SLOW * old.cost and abs(s @ missed) > _NOTABLE * abs(s @ y) + rounding
     is_better = abs(s @ error) < abs(s @ missed) / 2
-    if abs(s @ error) > 1e-4 * np.linalg.norm(error / scale) * np.linalg.norm(s * scale):
+    if abs(s @ error) > _LEAST_COSINE * np.linalg.norm(error / scale) * np.linalg.norm(s * scale):
         S += np.outer(error, error / (s @ error))
     return S, bool(is_needed and is_better)
 

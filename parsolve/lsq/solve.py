@@ -1,14 +1,13 @@
-"""`least_squares`: the checks of its arguments, and its result."""
-
-from __future__ import annotations
+"""`least_squares`: the front door."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from parsolve.data import (
+    RowsLike,
     as_header,
     bounds_in_column_order,
     box,
@@ -19,16 +18,16 @@ from parsolve.data import (
 )
 from parsolve.errors import InputError, one_of, positive
 from parsolve.lsq.acceleration import DEPTH, diis, mdiis
-from parsolve.lsq.covariance import covariance_at
 from parsolve.lsq.damping import ON_FACES, RULES
 from parsolve.lsq.faces import OnFaces
 from parsolve.lsq.losses import LOSSES, Loss
-from parsolve.lsq.method import Marquardt
+from parsolve.lsq.marquardt import Marquardt
 from parsolve.lsq.models import MODELS
-from parsolve.lsq.parts import Functions, Residuals, residuals_at
-from parsolve.lsq.problem import Objective
+from parsolve.lsq.parts import Functions, Part
+from parsolve.lsq.problem import Problem
+from parsolve.lsq.results import LeastSquaresResult, covariance_at
 from parsolve.lsq.sparsity import Pattern
-from parsolve.run import Options, Result, Run, collective
+from parsolve.run import Options, Run, collective
 
 TOL = 1e-8
 _ACCELERATIONS = {"lm": None, "mdiis": mdiis, "diis": diis}
@@ -43,43 +42,22 @@ _FROM_SCIPY = {
 }
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class LeastSquaresResult(Result):
-    x: np.ndarray
-    cost: float
-    """Half the sum of the squared residuals at `x`, or of their losses."""
-    grad: np.ndarray
-    """The cost's gradient, JᵀF."""
-    optimality: float
-    """The largest cosine between F and a column of J that no bound blocks, beyond rounding."""
-    active_mask: np.ndarray
-    """−1 for an unknown on its lower bound, 1 on its upper bound, and otherwise 0."""
-    covariance: np.ndarray | None
-    fun: np.ndarray | None
-    """The residuals at `x`. With `data` it is None: they stay with their rows."""
-    nfev: int
-    """Evaluations of the residuals, not counting those inside finite differences."""
-    njev: int
-    solver: str
-    """How the last step was solved for: "gram", "tsqr" or "cg"."""
-
-
 @collective
 def least_squares(
-    fun: Callable[..., Any],
-    x0: Any,
-    jac: Callable[..., Any] | str | None = None,
+    fun: Callable[..., ArrayLike],
+    x0: ArrayLike,
+    jac: Callable[..., RowsLike] | str | None = None,
     bounds: Any = None,
     method: str = "auto",
     *,
-    data: Any = None,
-    args: Sequence[Any] = (),
-    kwargs: Mapping[str, Any] | None = None,
+    data: RowsLike = None,
+    args: Sequence[object] = (),
+    kwargs: Mapping[str, object] | None = None,
     tol: float | None = None,
-    x_scale: Any = "jac",
+    x_scale: ArrayLike = "jac",
     loss: str = "linear",
     f_scale: float = 1.0,
-    jac_sparsity: Any = None,
+    jac_sparsity: RowsLike = None,
     solver: str = "auto",
     damping: str = "auto",
     covariance: bool = False,
@@ -152,24 +130,25 @@ def least_squares(
             names=tuple(source.name for source in rows),
             remembered=_REMEMBERED[method],
         )
-        shards = run.shard(Residuals, functions, *rows, keep_dtype=True, work=max(10, n))
+        shards = run.shard(Part, functions, *rows, keep_dtype=True, work=max(10, n))
         first_solver = solver if solver != "auto" else "gram" if n <= _MOST_FACTORED else "cg"
-        objective = Objective(run, shards, x0, (lo, hi), kind, first_solver)
-        if pattern and (height := pattern.entries.shape[0]) != objective.m:
-            raise InputError(f"jac_sparsity has {height} rows, but there are {objective.m} residuals")
+        problem = Problem(run, shards, x0, (lo, hi), kind, first_solver)
+        if pattern and (height := pattern.entries.shape[0]) != problem.m:
+            raise InputError(f"jac_sparsity has {height} rows, but there are {problem.m} residuals")
         rule, may_switch = RULES.get(damping), solver == "auto"
         if method == "auto":
-            fitter = Marquardt(objective, tol, rule, scale, may_switch)
+            fitter = Marquardt(problem, tol, rule, scale, may_switch)
         else:
-            fitter = OnFaces(objective, tol, rule or ON_FACES, scale, may_switch, _ACCELERATIONS[method])
-        state = run.iterate(fitter, settings, objective.probe)
+            fitter = OnFaces(problem, tol, rule or ON_FACES, scale, may_switch, _ACCELERATIONS[method])
+        state = run.iterate(fitter, settings, problem.probe)
 
         point = state.point
+        (residuals,) = (None,) if rows else shards.collect(Part.residuals_at, point.x)
         return LeastSquaresResult(
             **fitter.figures(state),
-            active_mask=objective.face(point.x),
-            covariance=covariance_at(objective, point) if covariance else None,
-            fun=None if rows else shards.collect(residuals_at, point.x)[0],
+            active_mask=problem.face(point.x),
+            covariance=covariance_at(problem, point) if covariance else None,
+            fun=residuals,
             nfev=state.sampling.nfev,
             njev=state.sampling.njev,
             solver=point.solver,
@@ -186,7 +165,7 @@ def _differences(jac: object) -> str | None:
     raise InputError(f'jac must be a function, "2-point", "3-point" or "cs", not {shown}')
 
 
-def _scale(x_scale: Any, n: int) -> np.ndarray | None:
+def _scale(x_scale: ArrayLike | None, n: int) -> np.ndarray | None:
     if x_scale is None or (isinstance(x_scale, str) and x_scale == "jac"):
         return None
     if isinstance(x_scale, str) or not ((sizes := vector(x_scale, "x_scale", n)) > 0).all():

@@ -1,14 +1,12 @@
 """Differences of a sparse Jacobian: unknowns that share no residual move together (Curtis et al., 1974)."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import Any
+from typing import Self
 
 import numpy as np
 import scipy.sparse as sp
 
-from parsolve.data import returned
+from parsolve.data import RowsLike, returned, standard
 from parsolve.errors import InputError
 from parsolve.jit import kernel
 
@@ -22,7 +20,9 @@ class Pattern:
     """For each unknown, the number of the evaluation that moves it."""
 
     @classmethod
-    def of(cls, jac_sparsity: Any, n: int) -> Pattern:
+    def of(cls, jac_sparsity: RowsLike, n: int) -> Self:
+        if isinstance(jac_sparsity, sp.sparray | sp.spmatrix) and jac_sparsity.ndim == 2:
+            standard(jac_sparsity, "jac_sparsity")  # SciPy would follow broken indices out of its arrays
         try:
             rows = sp.csr_array(sp.csr_array(returned(jac_sparsity, "jac_sparsity"), copy=True) != 0)
         except (TypeError, ValueError):

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from parsolve.lsq import LeastSquaresResult, least_squares
+from parsolve.run import Progress
 
 Residual = Callable[[np.ndarray], np.ndarray]
 
@@ -132,7 +133,7 @@ def boxed(number: int, variant: int, n: int) -> Boxed:
 def as_published(arguments: dict[str, Any], method: str) -> LeastSquaresResult:
     """Solve as Medeiros does: unscaled, and "interrupted" once the projected gradient is below 1e-5."""
 
-    def is_done(at: Any) -> bool:
+    def is_done(at: Progress) -> bool:
         return bool(abs(np.clip(at.x - at.grad, *arguments["bounds"]) - at.x).max() < 1e-5 or at.cost < 1e-20)
 
     return least_squares(

@@ -5,26 +5,25 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy import arctan, cos, exp, pi, sin
 from numpy.polynomial.polynomial import polyval
 
 
-def _rational(degree: int) -> Callable[..., Any]:
+def _rational(degree: int) -> Callable[..., np.ndarray]:
     return lambda b, t: polyval(t, b[: degree + 1]) / (1 + t * polyval(t, b[degree + 1 :]))
 
 
-def _wave(t: np.ndarray, period: Any, even: Any, odd: Any) -> Any:
+def _wave(t: np.ndarray, period: complex, even: complex, odd: complex) -> np.ndarray:
     return even * cos(2 * pi * t / period) + odd * sin(2 * pi * t / period)
 
 
-def _peak(t: np.ndarray, height: Any, center: Any, width: Any) -> Any:
+def _peak(t: np.ndarray, height: complex, center: complex, width: complex) -> np.ndarray:
     return height * exp(-(((t - center) / width) ** 2))
 
 
-_FAMILIES: dict[str, Callable[..., Any]] = {
+_FAMILIES: dict[str, Callable[..., np.ndarray]] = {
     "Bennett5": lambda b, t: b[0] * (b[1] + t) ** (-1 / b[2]),
     "BoxBOD Misra1a": lambda b, t: b[0] * (1 - exp(-b[1] * t)),
     "Chwirut1 Chwirut2": lambda b, t: exp(-b[0] * t) / (b[1] + b[2] * t),
@@ -34,7 +33,7 @@ _FAMILIES: dict[str, Callable[..., Any]] = {
     "Gauss1 Gauss2 Gauss3": lambda b, t: b[0] * exp(-b[1] * t) + _peak(t, *b[2:5]) + _peak(t, *b[5:]),
     "Hahn1 Thurber": _rational(3),
     "Kirby2": _rational(2),
-    "Lanczos1 Lanczos2 Lanczos3": lambda b, t: sum(b[i] * exp(-b[i + 1] * t) for i in (0, 2, 4)),
+    "Lanczos1 Lanczos2 Lanczos3": lambda b, t: np.sum([b[i] * exp(-b[i + 1] * t) for i in (0, 2, 4)], 0),
     "MGH09": lambda b, t: b[0] * (t**2 + t * b[1]) / (t**2 + t * b[2] + b[3]),
     "MGH10": lambda b, t: b[0] * exp(b[1] / (t + b[2])),
     "MGH17": lambda b, t: b[0] + b[1] * exp(-t * b[3]) + b[2] * exp(-t * b[4]),

@@ -87,6 +87,14 @@ def test_a_sparsity_pattern_follows_its_rows_to_their_shards():
     np.testing.assert_allclose(np.exp(fit.x), np.bincount(groups, T + Y) / 20, rtol=1e-7)
 
 
+@pytest.mark.parametrize("layout", ["csr", "csc", "coo"])
+def test_a_sparsity_pattern_whose_indices_point_outside_it_is_refused(layout):
+    pattern = sp.csr_array(np.ones((50, 3))).asformat(layout)
+    (pattern.col if layout == "coo" else pattern.indices)[-1] = 10**8
+    with pytest.raises(ps.InputError, match="jac_sparsity is not a valid"):
+        ps.least_squares(decay, START, data=(T, Y), jac_sparsity=pattern)
+
+
 def test_masked_residuals_do_not_count():
     fit = ps.least_squares(decay, START, args=(T, np.ma.masked_invalid(np.where(T > 3, np.nan, Y))))
     expected = least_squares(decay, START, args=(T[T <= 3], Y[T <= 3]), **TIGHT).x

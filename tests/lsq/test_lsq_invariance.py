@@ -12,7 +12,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import parsolve as ps
 from parsolve.evidence.lsq import check
-from parsolve.lsq import valleys
+from parsolve.lsq import verdicts
 
 EPS, EPOCH = np.finfo(float).eps, 1.7e9
 KINDS = ["units", "timestamps", "years", "parallel", "level"]
@@ -73,7 +73,7 @@ def test_a_disguised_linear_fit_reaches_the_least_cost(kind):
 
 @pytest.mark.parametrize("kind", ["timestamps", "years"])
 def test_a_fit_too_large_to_factor_follows_the_valley_by_products(kind, monkeypatch):
-    monkeypatch.setattr(valleys, "_SMALL_QR", 0)
+    monkeypatch.setattr(verdicts, "_SMALL_QR", 0)
     problems = [disguised_line(kind, np.random.default_rng(seed)) for seed in range(8)]
     fits = [fit_line(A, b, hi, "operator", solver="cg") for A, b, hi, _ in problems]
     for fit, (A, b, _, least) in zip(fits, problems, strict=True):

@@ -1,27 +1,23 @@
-"""Levenberg-Marquardt in a box: the default step, and the verdict that every method shares."""
+"""Levenberg-Marquardt in a box (Moré, 1978): the default step, and the judging that every method shares.
 
-from __future__ import annotations
+With g = JᵀF and the unknowns' scale D, a step d minimizes g·d + ½‖Jd‖² + ½λ‖Dd‖² within the bounds. The
+damping λ follows a rule, or keeps ‖Dd‖ within a trust radius. Either adapts to the ratio of the decrease
+that a step gains to the one that the model promised.
+"""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
+from parsolve.lsq import verdicts
 from parsolve.lsq.box import minimizer
 from parsolve.lsq.damping import LEAST, Rule
 from parsolve.lsq.models import MODELS, Model
-from parsolve.lsq.problem import EPS, Objective, Point, Sampling
+from parsolve.lsq.problem import Problem
 from parsolve.lsq.secant import Secant, learn
-from parsolve.lsq.stationarity import (
-    flat_unknowns,
-    is_least_by_costs,
-    lower_nearby,
-    optimality,
-    overstates_rounding,
-    slopes,
-)
-from parsolve.lsq.valleys import lower_along_valley
-from parsolve.run import Method, State, Status
+from parsolve.lsq.state import EPS, Fit, Point, Sampling
+from parsolve.run import Method, Status
 
 LEAST_RATIO = 1e-4
 """A step succeeds if it gains this share of what the model promised."""
@@ -33,39 +29,19 @@ _PATIENCE = 20  # iterations without progress, at a point that is not stationary
 _FAR = 10  # times an unknown's size: a step so long is suspect
 _FADED = 0.01  # of a column's norm: an unknown that keeps less has lost its effect
 _MOST_RESTRAINT = 1e3  # by which one trial shortens an unknown's steps, so that one near zero is not frozen
-
-
-@dataclass(kw_only=True)
-class Fit(State):
-    point: Point
-    sampling: Sampling
-    peaks: np.ndarray
-    """The largest norm that each column of J has had; more for an unknown that has been restrained."""
-    radius: float = np.inf
-    damping: float | None = None
-    """λ under a rule; None asks the rule for a fresh guess."""
-    failures: int = 0
-    """Rejected steps in a row, under a rule that counts them."""
-    secant: np.ndarray | None = None
-    """The estimate of what Gauss-Newton leaves out of the Hessian."""
-    uses_secant: bool = False
-    record: tuple[float, float] = (np.inf, np.inf)
-    """The cost and the largest scaled gradient at the last iteration that made progress."""
-    idle: int = 0
-    """Iterations since then."""
-    steps: int = 0
-    """Iterations so far; since the resume, from a checkpoint that lacks the count."""
-    spectral: float | None = None
-    """The projected gradient's step length."""
-    history: list[tuple[np.ndarray, np.ndarray | None]] = field(default_factory=list)
-    """The latest iterates on this face, each with the step that led to it."""
+_SMALL = 1e-3  # a length below this share of its natural measure says nothing about the problem's scale
+_EXACT = 1e-3  # a ratio this close to 1 shows that F is linear, and the radius grows tenfold
+_VANISHED = 1e-8  # of F's terms at x0; below it, x = 0 is worth a trial
+_WORTH_CORRECTING = 0.1  # of the first promise, that a second step must offer
+_FLATTER = 0.95  # a scaled gradient that falls to this share is progress
+_IDLE, _IDLE_BY_ALLOWANCE = 2, 6  # iterations without progress after which a stationary point is accepted
 
 
 @dataclass
 class Marquardt(Method[Fit]):
     """Each step minimizes the model in the box. Without a `rule`, the damping is fitted to a trust radius."""
 
-    objective: Objective
+    problem: Problem
     tol: float
     rule: Rule | None
     fixed_scale: np.ndarray | None
@@ -76,8 +52,8 @@ class Marquardt(Method[Fit]):
 
     @np.errstate(all="ignore")
     def start(self) -> Fit:
-        point = self.objective.first_point()
-        state = Fit(point=point, sampling=self.objective.sampling, peaks=point.norms)
+        point = self.problem.first_point()
+        state = Fit(point=point, sampling=self.problem.sampling, peaks=point.norms)
         state.radius = self._first_radius(state)
         self._judge(state)
         return state
@@ -89,27 +65,27 @@ class Marquardt(Method[Fit]):
             return np.inf
         own = float(np.linalg.norm(scale * point.x))
         needed = point.residual_norm / float((point.norms / scale).max())
-        return own if own > 1e-3 * needed else needed
+        return own if own > _SMALL * needed else needed
 
     @np.errstate(all="ignore")
     def step(self, state: Fit) -> Fit:
         if (point := self._origin(state.point) or self.advance(state)) is not None:
             self.arrive(state, point)
         state.steps += 1
-        if state.steps % _PATIENCE == 0 and not self.objective.is_well_conditioned(state.point):
+        if state.steps % _PATIENCE == 0 and not self.problem.is_well_conditioned(state.point):
             self._follows_valley(state)  # damped steps only creep along one
         self._judge(state)
         return state
 
     def figures(self, state: Fit) -> dict[str, Any]:
-        point, cosine = state.point, optimality(self.objective, state.point)
+        point, cosine = state.point, verdicts.optimality(self.problem, state.point)
         return {"x": point.x, "cost": point.cost, "grad": point.gradient, "optimality": cosine}
 
     def save(self, state: Fit) -> dict[str, Any]:
         return asdict(state)
 
     def restore(self, saved: dict[str, Any]) -> Fit:
-        sampling = self.objective.sampling = Sampling(**saved["sampling"])
+        sampling = self.problem.sampling = Sampling(**saved["sampling"])
         return super().restore(saved | {"point": Point(**saved["point"]), "sampling": sampling})
 
     def scale(self, state: Fit) -> np.ndarray:
@@ -117,12 +93,12 @@ class Marquardt(Method[Fit]):
         return np.where(state.peaks > 0, state.peaks, 1.0) if self.fixed_scale is None else self.fixed_scale
 
     def model(self, state: Fit, damping: float, radius: float = np.inf) -> Model:
-        plain = MODELS[state.point.solver](self.objective, state.point, self.scale(state), damping, radius)
+        plain = MODELS[state.point.solver](self.problem, state.point, self.scale(state), damping, radius)
         return Secant(plain, state.secant) if state.uses_secant and state.secant is not None else plain
 
     def heed(self, state: Fit, model: Model) -> None:
         """Change to TSQR once a model has found the Gram matrix too ill-conditioned."""
-        if model.doubtful and not state.uses_secant and self.may_switch and self.objective.affords_qr:
+        if model.doubtful and not state.uses_secant and self.may_switch and self.problem.affords_qr:
             state.sampling.solver = "tsqr"
 
     def damping(self, state: Fit) -> float:
@@ -137,7 +113,7 @@ class Marquardt(Method[Fit]):
             if not ratio > _POOR:
                 state.radius = max(min(state.radius, model.length(d)) * (0.5 if ratio > 0 else 0.25), _TINY)
             elif ratio > _GOOD and model.limited:
-                state.radius *= 10 if abs(ratio - 1) < 1e-3 else 2
+                state.radius *= 10 if abs(ratio - 1) < _EXACT else 2
         elif ratio > LEAST_RATIO:
             state.damping = None if rule.shrink is None else model.damping * rule.shrink(ratio)
             state.failures = 0
@@ -147,7 +123,7 @@ class Marquardt(Method[Fit]):
 
     def advance(self, state: Fit) -> Point | None:
         """The next iterate, or None if no step is found."""
-        objective, point = self.objective, state.point
+        problem, point = self.problem, state.point
         for _ in range(TRIALS):
             model = self.model(state, self.damping(state), state.radius)
             x = minimizer(model)
@@ -155,17 +131,17 @@ class Marquardt(Method[Fit]):
             d = x - point.x
             if not (promised := model.decrease(d)) > 0:
                 break
-            cost, new = objective.cost(x), None
+            cost, new = problem.cost(x), None
             gained = point.cost - cost
-            if is_hidden := max(promised, abs(gained)) <= objective.resolution(point):
+            if is_hidden := max(promised, abs(gained)) <= problem.resolution(point):
                 # Rounding may hide the gain from the costs, but the gradients still show it.
-                new = objective.linearize(x, cost, point)
+                new = problem.linearize(x, cost, point)
                 gained = -float((point.gradient + new.gradient) @ d) / 2
             elif model.limited and not state.uses_secant and -np.inf < gained < _POOR * promised:
-                new = self._corrected(model, objective.linearize(x, cost, point), promised)
+                new = self._corrected(model, problem.linearize(x, cost, point), promised)
                 gained = point.cost - new.cost
             if (ratio := gained / promised) > LEAST_RATIO:
-                new = new or objective.linearize(x, cost, point)
+                new = new or problem.linearize(x, cost, point)
                 ratio = ratio if new.is_finite and not self._overshoots(state, new) else -np.inf
                 if ratio > LEAST_RATIO and self._restrains(state, new):
                     continue
@@ -200,10 +176,10 @@ class Marquardt(Method[Fit]):
 
     def _origin(self, point: Point) -> Point | None:
         """x = 0, if F and x are vanishing together: no relative test would end that before they underflow."""
-        objective = self.objective
-        if point.size < 1e-8 * (point.norms @ abs(objective.x0)):
-            x = np.clip(np.where(point.norms > 0, 0, point.x), objective.lo, objective.hi)
-            if objective.cost(x) == 0 and (origin := objective.linearize(x, 0.0, point)).is_finite:
+        problem = self.problem
+        if point.size < _VANISHED * (point.norms @ abs(problem.x0)):
+            x = np.clip(np.where(point.norms > 0, 0, point.x), problem.lo, problem.hi)
+            if problem.cost(x) == 0 and (origin := problem.linearize(x, 0.0, point)).is_finite:
                 return origin
         return None
 
@@ -212,12 +188,12 @@ class Marquardt(Method[Fit]):
         if not trial.is_finite:
             return trial
         radius, start = model.length(trial.x - model.point.x), model.point.cost
-        second = MODELS[trial.solver](self.objective, trial, model.scale, model.damping, radius)
+        second = MODELS[trial.solver](self.problem, trial, model.scale, model.damping, radius)
         x = minimizer(second)
-        if not trial.cost - second.decrease(x - trial.x) < start - 0.1 * promised:
+        if not trial.cost - second.decrease(x - trial.x) < start - _WORTH_CORRECTING * promised:
             return trial
-        cost = self.objective.cost(x)
-        return self.objective.linearize(x, cost, trial) if cost < min(trial.cost, start) else trial
+        cost = self.problem.cost(x)
+        return self.problem.linearize(x, cost, trial) if cost < min(trial.cost, start) else trial
 
     def arrive(self, state: Fit, point: Point) -> None:
         """Move to `point`, and learn from the step."""
@@ -227,42 +203,40 @@ class Marquardt(Method[Fit]):
 
     def _judge(self, state: Fit) -> None:
         """Give the state a status if it is stationary and as accurate as asked, or if progress has ended."""
-        objective, point = self.objective, state.point
+        problem, point = self.problem, state.point
         self._count_idle(state)
         if state.idle and self._sharpen(state):
             return
         # Differences cannot show that a cosine is less than their own error.
-        tol = max(self.tol, objective.eps**0.5 / 2) if objective.by_differences else self.tol
-        if optimality(objective, point) <= tol:
+        tol = max(self.tol, problem.eps**0.5 / 2) if problem.by_differences else self.tol
+        if verdicts.optimality(problem, point) <= tol:
             # The allowance for rounding is the same for all residuals, and may be too kind to the small ones.
-            needs_allowance = slopes(objective, point).max() > tol * point.residual_norm
-            is_spent = state.idle >= (6 if needs_allowance else 2)
+            needs_allowance = verdicts.slopes(problem, point).max() > tol * point.residual_norm
+            is_spent = state.idle >= (_IDLE_BY_ALLOWANCE if needs_allowance else _IDLE)
             if (is_spent or self._is_accurate(state)) and not self._sharpen(state):
                 self._conclude(state, "The gradient vanishes within the bounds.")
-        elif state.idle >= _PATIENCE and is_least_by_costs(objective, point, tol):
+        elif state.idle >= _PATIENCE and verdicts.is_least_by_costs(problem, point, tol):
             self._conclude(state, "The cost is least along every unknown.")
         elif state.idle >= _PATIENCE and not self._follows_valley(state):
-            state.status, state.message = Status.STALLED, _stalled_message(objective, point)
+            state.status, state.message = Status.STALLED, _stalled_message(problem, point)
 
     def _conclude(self, state: Fit, message: str) -> None:
         """Call the fit converged, unless a valley or unknowns that seem to have no effect lead lower."""
         if self._follows_valley(state):
             return
-        objective, point = self.objective, state.point
-        flat = flat_unknowns(objective, point)
-        if overstates_rounding(objective, point):
+        problem, point = self.problem, state.point
+        flat = verdicts.flat_unknowns(problem, point)
+        if verdicts.overstates_rounding(problem, point):
             state.status = Status.STALLED
             state.message = (
                 "The Jacobian is far steeper here than fun. Check jac, or give bounds that keep x away from "
                 "where fun is not smooth."
             )
-        elif (lower := lower_nearby(objective, point)) is None:
+        elif (lower := verdicts.lower_nearby(problem, point)) is None:
             warning = f" Unknown {flat.argmax()} has no effect here; if it should, start elsewhere."
-            state.status, state.message = (
-                Status.CONVERGED,
-                message + warning * bool(point.cost and flat.any()),
-            )
-        elif (new := objective.linearize(*lower, point)).is_finite and new.norms[flat].any():
+            state.status = Status.CONVERGED
+            state.message = message + warning if point.cost and flat.any() else message
+        elif (new := problem.linearize(*lower, point)).is_finite and new.norms[flat].any():
             self._restart(state, new)
         else:
             state.status = Status.STALLED
@@ -273,11 +247,11 @@ class Marquardt(Method[Fit]):
 
     def _follows_valley(self, state: Fit) -> bool:
         """Go on from a lower point that only an undamped step reaches, if there is one."""
-        objective, point = self.objective, state.point
-        if objective.by_differences and not objective.is_well_conditioned(point):
-            sharper = objective.calibrated(point)  # the terms of F may have grown since the last check
+        problem, point = self.problem, state.point
+        if problem.by_differences and not problem.is_well_conditioned(point):
+            sharper = problem.calibrated(point)  # the terms of F may have grown since the last check
             point = sharper if sharper.is_finite else point
-        if (lower := lower_along_valley(objective, point, self.tol)) is not None:
+        if (lower := verdicts.lower_along_valley(problem, point, self.tol)) is not None:
             self._restart(state, lower)
         return lower is not None
 
@@ -287,10 +261,12 @@ class Marquardt(Method[Fit]):
 
     def _count_idle(self, state: Fit) -> None:
         """An iteration makes progress if it clearly lowers the cost or the scaled gradient."""
-        objective, point, (least_cost, last_slope) = self.objective, state.point, state.record
-        slope = float((slopes(objective, point) * point.norms / np.where(state.peaks, state.peaks, 1)).max())
-        is_lower = point.cost < least_cost - min(objective.cost_noise(point), point.cost / 100)
-        if is_lower or EPS * point.residual_norm < slope < 0.95 * last_slope:
+        problem, point, (least_cost, last_slope) = self.problem, state.point, state.record
+        slope = float(
+            (verdicts.slopes(problem, point) * point.norms / np.where(state.peaks, state.peaks, 1)).max()
+        )
+        is_lower = point.cost < least_cost - min(problem.cost_noise(point), point.cost / 100)
+        if is_lower or EPS * point.residual_norm < slope < _FLATTER * last_slope:
             state.record, state.idle = (min(point.cost, least_cost), slope), 0
         else:
             state.idle += 1
@@ -303,29 +279,30 @@ class Marquardt(Method[Fit]):
         model = self.model(state, 0.0)
         d = minimizer(model) - point.x
         self.heed(state, model)
-        is_short = (abs(d) <= self.tol * np.maximum(abs(point.x), 1e-3 * abs(self.objective.x0))).all()
+        is_short = (abs(d) <= self.tol * np.maximum(abs(point.x), _SMALL * abs(self.problem.x0))).all()
         return bool(is_short or model.decrease(d) <= self.tol**2 * point.cost)
 
     def _sharpen(self, state: Fit) -> bool:
         """Take the derivatives again and judge by those, if they can be better: central, or by TSQR."""
-        objective, point, sampling = self.objective, state.point, state.sampling
-        is_rough = objective.by_differences and point.cost < sampling.calibrated_at / 2
-        if point.residual_norm <= objective.noise(point) or not (is_rough or point.solver != sampling.solver):
+        problem, point, sampling = self.problem, state.point, state.sampling
+        is_rough = problem.by_differences and point.cost < sampling.calibrated_at / 2
+        if point.residual_norm <= problem.noise(point) or not (is_rough or point.solver != sampling.solver):
             return False
-        sharper = objective.calibrated(point) if is_rough else objective.linearize(point.x, point.cost, point)
+        sharper = problem.calibrated(point) if is_rough else problem.linearize(point.x, point.cost, point)
         if not sharper.is_finite:
             sampling.solver = point.solver
             return False
         state.point, state.peaks = sharper, np.maximum(state.peaks, sharper.norms)
         state.record, state.damping, state.failures = (np.inf, np.inf), None, 0
-        state.radius = max(state.radius, 1e-3 * float(np.linalg.norm(self.scale(state) * point.x)))
+        state.radius = max(state.radius, _SMALL * float(np.linalg.norm(self.scale(state) * point.x)))
         self._judge(state)
         return True
 
 
-def _stalled_message(objective: Objective, point: Point) -> str:
-    cure = "Give an exact jac" if objective.by_differences else "Check jac against finite differences"
+def _stalled_message(problem: Problem, point: Point) -> str:
+    cure = "Give an exact jac" if problem.by_differences else "Check jac against finite differences"
+    optimality = verdicts.optimality(problem, point)
     return (
-        f"No step lowers the cost, but the optimality is only {optimality(objective, point):.1e}. {cure}; "
+        f"No step lowers the cost, but the optimality is only {optimality:.1e}. {cure}; "
         "give bounds where fun is not defined; loosen tol if it is noisy; or start elsewhere."
     )
