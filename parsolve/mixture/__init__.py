@@ -1,5 +1,6 @@
 """The nonparametric maximum-likelihood estimate of a mixing distribution."""
 
-from parsolve.mixture.solve import Mixture, fit_mixture
+from parsolve.mixture.results import Mixture
+from parsolve.mixture.solve import fit_mixture
 
 __all__ = ["Mixture", "fit_mixture"]

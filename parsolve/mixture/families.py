@@ -9,6 +9,10 @@ from scipy.special import gammaln, xlogy
 
 from parsolve.mixture.kernels import DEPTH, poisson_exponent
 
+_ZERO_MEAN = 2.5e-11  # a smaller Poisson mean is 0, unless it could account for the rarest row
+NEGLIGIBLE = 1e-3  # of the rarest row's share: too little to account for it
+_STIRLING = 1e3  # from this value on, Stirling's series is more exact than the difference of logarithms
+
 
 class Normal:
     name = "normal"
@@ -47,13 +51,12 @@ class Poisson(Normal):
         return points**2 / 4
 
     def inside(self, points: np.ndarray, rarest: float) -> np.ndarray:
-        # A mean is rounded to 0 only if it is too small to account for the rarest row.
-        return np.where(self.means(points) < min(2.5e-11, 1e-3 * rarest), 0.0, np.abs(points))
+        return np.where(self.means(points) < min(_ZERO_MEAN, NEGLIGIBLE * rarest), 0.0, np.abs(points))
 
     def log_peaks(self, values: np.ndarray, scales: np.ndarray) -> np.ndarray:
-        large = np.maximum(values, 1e3)
+        large = np.maximum(values, _STIRLING)
         stirling = -0.5 * np.log(2 * np.pi * large) - (1 - 1 / (30 * large**2)) / (12 * large)
-        return np.where(values < 1e3, xlogy(values, values) - values - gammaln(values + 1), stirling)
+        return np.where(values < _STIRLING, xlogy(values, values) - values - gammaln(values + 1), stirling)
 
     def exponents(self, centres: np.ndarray, scales: np.ndarray, points: np.ndarray) -> np.ndarray:
         exponent = np.vectorize(poisson_exponent, otypes=[float])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parsolve.mixture.panels import cell_of, panel_widths
-from parsolve.mixture.parts import Table, changes
+from parsolve.mixture.parts import Part, changes
 
 _PER_PANEL, _PER_OCTAVE = 128, 8
 _AFFORDABLE = 3000  # bins; with more, the cuts would cost more than the passes that they save
@@ -24,8 +24,8 @@ class Bins(NamedTuple):
     """Σ count·scale²."""
 
 
-def binned(table: Table) -> Bins:
-    centres, scales, counts = table.centres, table.scales, table.counts
+def binned(part: Part) -> Bins:
+    centres, scales, counts = part.centres, part.scales, part.counts
     lefts = cell_of(centres, panel_widths(scales) / _PER_PANEL)
     bands = np.floor(_PER_OCTAVE * np.log2(scales))
     return _pooled(Bins(lefts, bands, counts, counts * (centres - lefts), counts * scales**2))

@@ -86,7 +86,7 @@ def _window(tiles: Tiles, t: int, points: np.ndarray) -> tuple[int, np.ndarray]:
 
 
 @kernel
-def _add_mix(block: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
+def _add_times(block: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
     for j in range(len(block)):
         row, factor = block[j], x[j]
         for i in range(len(row)):
@@ -94,7 +94,7 @@ def _add_mix(block: np.ndarray, x: np.ndarray, out: np.ndarray) -> None:
 
 
 @kernel
-def _add_pull(block: np.ndarray, y: np.ndarray, out: np.ndarray) -> None:
+def _add_transposed(block: np.ndarray, y: np.ndarray, out: np.ndarray) -> None:
     for j in range(len(block)):
         row, total = block[j], 0.0
         for i in range(len(row)):
@@ -118,22 +118,22 @@ def _add_gram(block: np.ndarray, factors: np.ndarray, band: np.ndarray) -> None:
 
 
 @kernel
-def mix(tiles: Tiles, points: np.ndarray, x: np.ndarray) -> np.ndarray:
+def times(tiles: Tiles, points: np.ndarray, x: np.ndarray) -> np.ndarray:
     """B x."""
     out = np.zeros(len(tiles.centres))
     for t in range(len(tiles.lows)):
         first, block = _window(tiles, t, points)
-        _add_mix(block, x[first:], out[tiles.starts[t] :])
+        _add_times(block, x[first:], out[tiles.starts[t] :])
     return out
 
 
 @kernel
-def pull(tiles: Tiles, points: np.ndarray, y: np.ndarray) -> np.ndarray:
+def transposed(tiles: Tiles, points: np.ndarray, y: np.ndarray) -> np.ndarray:
     """Bᵀy."""
     out = np.zeros(len(points))
     for t in range(len(tiles.lows)):
         first, block = _window(tiles, t, points)
-        _add_pull(block, y[tiles.starts[t] :], out[first:])
+        _add_transposed(block, y[tiles.starts[t] :], out[first:])
     return out
 
 
@@ -148,7 +148,7 @@ def gram(tiles: Tiles, points: np.ndarray, roots: np.ndarray, width: int) -> np.
 
 
 @kernel
-def pull_panels(
+def on_panels(
     tiles: Tiles, y: np.ndarray, firsts: np.ndarray, lasts: np.ndarray, lefts: np.ndarray, nodes: np.ndarray
 ) -> np.ndarray:
     """Σ y_i l_i at lefts[p] + nodes[p], where tile t adds to the panels `firsts[t]` to `lasts[t]` only."""
@@ -157,7 +157,7 @@ def pull_panels(
         block = np.empty((nodes.shape[1], tiles.starts[t + 1] - tiles.starts[t]))
         for p in range(firsts[t], lasts[t]):
             _block(tiles, t, np.full(len(block), lefts[p]), nodes[p], block)
-            _add_pull(block, y[tiles.starts[t] :], out[p])
+            _add_transposed(block, y[tiles.starts[t] :], out[p])
     return out
 
 
@@ -177,7 +177,7 @@ def newton_terms(
         start, stop = tiles.starts[t], tiles.starts[t + 1]
         centres, inverse_scales = tiles.centres[start:stop], tiles.inverse_scales[start:stop]
         first, block = _window(tiles, t, atoms)
-        _add_mix(block, weights[first:], fitted[start:])
+        _add_times(block, weights[first:], fitted[start:])
         y, roots = np.empty(stop - start), np.empty(stop - start)
         pairs = np.empty((2 * len(block), stop - start))
         for i in range(stop - start):

@@ -15,9 +15,11 @@ NODES = 44  # on 8 scales, they interpolate a kernel to 1e-15
 _ROOTS = chebyshev.chebpts1(NODES)
 _FIT = np.linalg.inv(chebyshev.chebvander(_ROOTS, NODES - 1)).T
 """values @ _FIT are the Chebyshev coefficients."""
-_PIECES, _SPLITS = 8, 8
+_PIECES, _SPLITS = 8, 8  # after so many splits into so many pieces, a derivative is linear to rounding
 _MIDDLES = (2 * np.arange(_PIECES) + 1) / _PIECES - 1
 _RADIUS = 1.001 / _PIECES  # pieces overlap, so that rounding loses no root on a border
+_LOW = 1e-6  # of the highest peak; a lower one is of no use as a cut or an atom
+_SAME = 1e-6  # of a panel's width; maxima this close are one, found on two pieces
 
 
 def panel_widths(scales: np.ndarray) -> np.ndarray:
@@ -44,7 +46,7 @@ class Panels:
 
     def __init__(self, widths: np.ndarray, lows: np.ndarray, highs: np.ndarray) -> None:
         lefts = cell_of(lows, widths) + np.arange(np.max((highs - lows) / widths) + 2)[:, None] * widths
-        keys = np.unique(_keys(widths, lefts)[lefts <= highs])
+        keys = np.unique(_sort_keys(widths, lefts)[lefts <= highs])
         self.widths, self.lefts = -keys.real, keys.imag.copy()
 
     def __len__(self) -> int:
@@ -58,26 +60,26 @@ class Panels:
         self, widths: np.ndarray, lows: np.ndarray, highs: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The range of the panels of each width that meet [low, high]."""
-        keys = _keys(self.widths, self.lefts)
-        firsts = np.searchsorted(keys, _keys(widths, cell_of(lows, widths)))
-        return firsts, np.searchsorted(keys, _keys(widths, highs), side="right")
+        keys = _sort_keys(self.widths, self.lefts)
+        firsts = np.searchsorted(keys, _sort_keys(widths, cell_of(lows, widths)))
+        return firsts, np.searchsorted(keys, _sort_keys(widths, highs), side="right")
 
     def peaks(self, values: np.ndarray) -> Peaks:
         """The peaks of G, given each panel's own share of it at its nodes."""
         series = self._inherit(values)
         sizes = np.abs(series).sum(axis=1)
-        panels, x = _maxima(series, np.flatnonzero(sizes > 1e-6 * sizes.max()))
-        heights = _evaluate(series[panels], x)
+        panels, x = _maxima(series, np.flatnonzero(sizes > _LOW * sizes.max()))
+        heights = chebyshev.chebval(x, series[panels].T, tensor=False)
         widths = self.widths[panels]
         points = self.lefts[panels] + widths * (x + 1) / 2
         # Under a narrower panel, a polynomial is only a part of G.
         holders = self._narrowest(points, np.zeros(len(points)))
         whole = (holders < 0) | (self.widths[holders] >= widths)
         whole[heights.argmax()] = True
-        order = np.flatnonzero(whole & (heights > 1e-6 * heights.max()))
+        order = np.flatnonzero(whole & (heights > _LOW * heights.max()))
         order = order[np.argsort(points[order])]
         points, heights, widths = points[order], heights[order], widths[order]
-        firsts = np.flatnonzero(np.diff(points, prepend=-np.inf) > 1e-6 * widths)
+        firsts = np.flatnonzero(np.diff(points, prepend=-np.inf) > _SAME * widths)
         return Peaks(points[firsts], np.maximum.reduceat(heights, firsts), widths[firsts])
 
     def _inherit(self, values: np.ndarray) -> np.ndarray:
@@ -101,7 +103,7 @@ class Panels:
         return found
 
 
-def _keys(widths: np.ndarray, lefts: np.ndarray) -> np.ndarray:
+def _sort_keys(widths: np.ndarray, lefts: np.ndarray) -> np.ndarray:
     return -widths + 1j * lefts  # NumPy orders complex numbers by real part, then imaginary part
 
 
@@ -120,10 +122,6 @@ def _maxima(series: np.ndarray, panels: np.ndarray) -> tuple[np.ndarray, np.ndar
         radius *= _RADIUS
     falls = slopes[:, 1] < 0
     return panels[falls], x[falls] - radius * (slopes[falls, 0] / slopes[falls, 1]).clip(-1, 1)
-
-
-def _evaluate(series: np.ndarray, x: np.ndarray) -> np.ndarray:
-    return chebyshev.chebval(x, series.T, tensor=False)
 
 
 @cache

@@ -11,7 +11,7 @@ _ENTRIES_AT_ONCE = 2**20
 _FAINT = 1e-10  # in a smaller fitted value, the kernels' cut-off would show
 
 
-class Table:
+class Part:
     """The rows with a positive count, in order of panel width and then of centre.
 
     `places` gives each of the shard's rows its row here, or -1. With `merge_ties`, equal rows share one.
@@ -29,7 +29,7 @@ class Table:
         self.start, self.family = start, family
         self._uncounted = centres[counts == 0], scales[counts == 0]
         order = np.argsort(centres)
-        if len(self._uncounted[0]):
+        if not counts.all():
             order = order[counts[order] > 0]
         if scales.min() < scales.max():
             octaves = np.frexp(scales)[1].astype(np.int16)  # 16 bits get NumPy's radix sort
@@ -55,6 +55,9 @@ class Table:
         self.tiles = kernels.Tiles(family.name == "poisson", centres, 1 / scales, edges, lows, highs)
         self._widths, self._cells = widths[starts], np.flatnonzero(opens_cell[starts])
 
+    def totals(self) -> tuple[float, ...]:
+        return len(self.counts), self.counts.sum(), self.counts.min(initial=np.inf)
+
     def spans(self) -> tuple[np.ndarray, ...]:
         """For each panel that holds centres: its width, and the range that their kernels reach."""
         cells, tiles = self._cells, self.tiles
@@ -73,11 +76,11 @@ class Table:
     def on_panels(self, panels: Panels, y: np.ndarray) -> np.ndarray:
         """Σ y_i l_i at the panels' nodes, each observation on the panels of its own width only."""
         firsts, lasts = panels.between(self._widths, self.tiles.lows, self.tiles.highs)
-        return kernels.pull_panels(self.tiles, y, firsts, lasts, panels.lefts, panels.nodes())
+        return kernels.on_panels(self.tiles, y, firsts, lasts, panels.lefts, panels.nodes())
 
     def gradient(self, panels: Panels, atoms: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray]:
         with np.errstate(divide="ignore"):
-            return (self.on_panels(panels, self.counts / kernels.mix(self.tiles, atoms, weights)),)
+            return (self.on_panels(panels, self.counts / kernels.times(self.tiles, atoms, weights)),)
 
     def newton_terms(self, atoms: np.ndarray, weights: np.ndarray, width: int) -> tuple[np.ndarray, ...]:
         fitted, sums, band = kernels.newton_terms(self.tiles, self.counts, atoms, weights, width)
@@ -85,15 +88,16 @@ class Table:
             return np.sum(self.counts * np.log(fitted)), sums, band
 
     def posterior(self, atoms: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The posterior mean of each of the shard's rows, and the shard's Σ count·log z."""
-        fitted = kernels.mix(self.tiles, atoms, weights)
+        """The posterior mean of each of the shard's rows, and the shard's log-likelihood."""
+        fitted = kernels.times(self.tiles, atoms, weights)
         faint, fitted = fitted < _FAINT, np.maximum(fitted, _FAINT)
         logs = np.log(fitted)
-        means = kernels.mix(self.tiles, atoms, weights * self.family.means(atoms)) / fitted
+        means = kernels.times(self.tiles, atoms, weights * self.family.means(atoms)) / fitted
         logs[faint], means[faint] = self._uncut(self.centres[faint], self.scales[faint], atoms, weights)
         means = np.append(means, np.nan)[self.places]
-        means[self.places < 0] = self._uncut(*self._uncounted, atoms, weights)[1]
-        return means, np.sum(self.counts * logs, keepdims=True)
+        _, means[self.places < 0] = self._uncut(*self._uncounted, atoms, weights)
+        peaks = self.family.log_peaks(self.family.means(self.centres), self.scales)
+        return means, np.sum(self.counts * logs, keepdims=True) + self.counts @ peaks
 
     def _uncut(
         self, centres: np.ndarray, scales: np.ndarray, atoms: np.ndarray, weights: np.ndarray

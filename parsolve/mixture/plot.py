@@ -1,20 +1,25 @@
 """A fit over its data, above the gradient function that certifies it."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import ndtr, pdtr
 
-from parsolve.data import Named, as_rows, in_row_order, vector
+from parsolve.data import Named, RowsLike, as_rows, in_row_order, vector
 from parsolve.mixture import kernels
 from parsolve.mixture.families import FAMILIES
-from parsolve.mixture.parts import Table
-from parsolve.mixture.solve import Mixture
+from parsolve.mixture.parts import Part
+from parsolve.mixture.results import Mixture
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _BARS, _POINTS, _SCALES = 80, 600, 50
 
 
-def draw(figure: Any, fit: Mixture, values: Any, family: str, scale: Any, counts: Any) -> None:
+def draw(
+    figure: "Figure", fit: Mixture, values: RowsLike, family: str, scale: RowsLike, counts: RowsLike
+) -> None:
     """Fill a Matplotlib figure. The other arguments are those that `fit` came from."""
     rows, kind = as_rows(values, "values", ndim=1), FAMILIES[family]
     named, values = Named(rows.name, rows.row_names()), vector(rows, "values")
@@ -31,7 +36,7 @@ def draw(figure: Any, fit: Mixture, values: Any, family: str, scale: Any, counts
         below = np.mean([ndtr((edges[:, None] - fit.atoms) / s) @ fit.weights for s in typical], axis=0)
 
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(2, 1))
-    observed = np.histogram(values, edges, weights=counts)[0] / counts.sum()
+    observed, _ = np.histogram(values, edges, weights=counts / counts.sum())
     top.stairs(observed / np.diff(edges), edges, fill=True, color="0.8", label="data")
     top.plot((edges[1:] + edges[:-1]) / 2, np.diff(below) / np.diff(edges), label="fitted density")
     top.set_title(f"{fit.status}: log-likelihood {fit.log_likelihood:.4f}, gap {fit.gap:.2g}")
@@ -43,9 +48,11 @@ def draw(figure: Any, fit: Mixture, values: Any, family: str, scale: Any, counts
     stems.set_ylabel("weight of atom", color="C3")
 
     means = np.union1d(np.linspace(max(low, kind.lowest), high, _POINTS), fit.atoms.clip(low, high))
-    table = Table(0, kind, kind.coordinates(values), scales, counts, merge_ties=True)
-    fitted = kernels.mix(table.tiles, kind.coordinates(fit.atoms), fit.weights)
-    heights = kernels.pull(table.tiles, kind.coordinates(means), table.counts / np.maximum(fitted, 1e-100))
+    part = Part(0, kind, kind.coordinates(values), scales, counts, merge_ties=True)
+    fitted = kernels.times(part.tiles, kind.coordinates(fit.atoms), fit.weights)
+    heights = kernels.transposed(
+        part.tiles, kind.coordinates(means), part.counts / np.maximum(fitted, 1e-100)
+    )
     bottom.axhline(0, color="0.6", linewidth=0.8)
     bottom.plot(means, heights - counts.sum())
     bottom.plot(fit.atoms, np.zeros(len(fit.atoms)), ".", color="C3")

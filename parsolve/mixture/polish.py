@@ -6,36 +6,26 @@ join. The valleys are curved, so a step may lose ground if the next few win it b
 Chamberlain, Powell, Lemaréchal and Pedersen, 1982); if they do not, it is tried again with more damping.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import minimum_filter1d
 
-from parsolve.mixture.banded import Cholesky, product
-from parsolve.mixture.centres import Centre, Iterate
+from parsolve.linalg.cholesky import ROUNDING, BandCholesky, band_product
+from parsolve.mixture.families import NEGLIGIBLE
 from parsolve.mixture.panels import Peaks
-from parsolve.mixture.problem import Sample
+from parsolve.mixture.problem import NewtonTerms, Problem
+from parsolve.mixture.state import Centre, Support
 from parsolve.run import Status
 
 _SAME = 2e-3  # scales; atoms this close are one
-_LEAST_DAMPING = 1e-14
-_MISSES = 3
-_STEPS_PER_CHECK = 12
-_IDLE_CHECKS = 4
-
-
-@dataclass(kw_only=True)
-class Support(Iterate):
-    """The mixture to try next. Atoms that are about to join have weight 0."""
-
-    trial_atoms: np.ndarray
-    trial_weights: np.ndarray
-    checked_value: float = -np.inf
-    damping: float = _LEAST_DAMPING
-    misses: int = 0
-    unchecked: int = 0
-    idle: int = 0
+_FIRST_DAMPING, _MOST_DAMPING = (
+    1e-7,
+    1e6,
+)  # after a failure: the least that has an effect, and a bare gradient
+_MISSES = 3  # steps in a row that may lose ground
+_STEPS_PER_CHECK = 12  # the oracle costs several steps, so an unsettled mixture is seldom shown to it
+_IDLE_CHECKS = 4  # without a gain, after which rounding is taken to be the limit
+_COARSE = 1e-12  # scales; atoms whose rounding is larger cannot be moved as Newton's method asks
 
 
 def _merged(points: np.ndarray, weights: np.ndarray, joins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -55,54 +45,53 @@ def _nearest(points: np.ndarray, to: np.ndarray) -> np.ndarray:
 
 
 class Polish:
-    def __init__(self, sample: Sample, tol: float) -> None:
-        self.sample, self.tol, self.n = sample, tol, sample.n
+    def __init__(self, problem: Problem, tol: float) -> None:
+        self.problem, self.tol, self.n = problem, tol, problem.n
 
     def start(self, centre: Centre, peaks: Peaks) -> Support:
         """Merge the cuts around each peak, without those that account for no observation."""
-        kept = centre.weights >= min(1e-3 * self.sample.rarest, centre.weights.max())
+        kept = centre.weights >= min(NEGLIGIBLE * self.problem.rarest, centre.weights.max())
         points, masses = centre.atoms[kept], centre.weights[kept]
         peak = _nearest(peaks.points, points)
         close = np.abs(points - peaks.points[peak]) < peaks.widths[peak] / 8
         atoms, weights = _merged(points, masses, (np.diff(peak) == 0) & close[1:] & close[:-1])
-        atoms = self.sample.inside(atoms)
+        atoms = self.problem.inside(atoms)
         return Support(
             atoms=atoms, weights=weights, trial_atoms=atoms, trial_weights=weights, cuts=centre.cuts
         )
 
     def step(self, state: Support) -> Support:
         atoms, weights = state.trial_atoms, state.trial_weights
-        value, sums, band = self.sample.newton_terms(atoms, weights)
-        noise = 1e-14 * (self.n + abs(value))
-        usable = np.isfinite(value) and np.isfinite(band[:, 0]).all()
+        terms = self.problem.newton_terms(atoms, weights)
+        noise = ROUNDING * (self.n + abs(terms.value))
+        usable = np.isfinite(terms.value) and np.isfinite(terms.band[:, 0]).all()
         state.unchecked += 1
-        if usable and value >= state.value - noise:
-            state.atoms, state.weights, state.value, state.misses = atoms, weights, float(value), 0
-            state.damping = max(state.damping / 10, _LEAST_DAMPING)
-            if self._settled(weights, sums) or state.unchecked >= _STEPS_PER_CHECK:
-                gap, peaks = self.sample.certify(atoms, weights)
+        if usable and terms.value >= state.value - noise:
+            state.atoms, state.weights, state.value, state.misses = atoms, weights, terms.value, 0
+            state.damping = max(state.damping / 10, ROUNDING)
+            if self._settled(weights, terms) or state.unchecked >= _STEPS_PER_CHECK:
+                gap, peaks = self.problem.certify(atoms, weights)
                 if peaks is not None:  # else a Poisson atom has yet to leave 0
-                    return self._judge(state, gap, peaks, sums, noise)
+                    return self._judge(state, gap, peaks, terms, noise)
         elif usable and state.misses < _MISSES:
             state.misses += 1
         elif state.value == -np.inf:  # the cuts left an observation out of reach
-            state.trial_atoms, state.trial_weights = self.sample.even_mixture()
+            state.trial_atoms, state.trial_weights = self.problem.even_mixture()
             return state
         else:
             state.trial_atoms, state.trial_weights, state.misses = state.atoms, state.weights, 0
-            state.damping = min(max(300 * state.damping, 1e-7), 1e6)
+            state.damping = min(max(300 * state.damping, _FIRST_DAMPING), _MOST_DAMPING)
             return state
-        state.trial_atoms, state.trial_weights = self._newton(atoms, weights, sums, band, state.damping)
+        state.trial_atoms, state.trial_weights = self._newton(atoms, weights, terms, state.damping)
         return state
 
-    def _settled(self, weights: np.ndarray, sums: np.ndarray) -> bool:
+    def _settled(self, weights: np.ndarray, terms: NewtonTerms) -> bool:
         """Whether G is flat and equal to n at every atom, to well within the tolerance."""
-        heights, slopes, curvatures, _ = sums.T
         small = self.tol * self.n / 10
-        level = (np.abs(heights - self.n) <= small).all() and weights.all()
-        return bool(level and (slopes**2 <= 2 * small * np.abs(curvatures)).all())
+        level = (np.abs(terms.heights - self.n) <= small).all() and weights.all()
+        return bool(level and (terms.slopes**2 <= 2 * small * np.abs(terms.curvatures)).all())
 
-    def _judge(self, state: Support, gap: float, peaks: Peaks, sums: np.ndarray, noise: float) -> Support:
+    def _judge(self, state: Support, gap: float, peaks: Peaks, terms: NewtonTerms, noise: float) -> Support:
         """Stop on the oracle's answer, or let the peaks that no atom holds join."""
         atoms, weights = state.atoms, state.weights
         gained = state.value > state.checked_value + noise or gap < state.gap / 2
@@ -118,38 +107,32 @@ class Polish:
                 "if the values are huge beside their scale, subtract a typical value first."
             )
         else:
-            new = self.sample.inside(peaks.points[peaks.heights > self.n * (1 + self.tol / 2)])
+            new = self.problem.inside(peaks.points[peaks.heights > self.n * (1 + self.tol / 2)])
             near = _nearest(atoms, new)
-            new = new[np.abs(new - atoms[near]) > _SAME * _scales(sums)[near]]
+            new = new[np.abs(new - atoms[near]) > _SAME * terms.scales[near]]
             at = np.searchsorted(atoms, new)
             state.trial_atoms, state.trial_weights = np.insert(atoms, at, new), np.insert(weights, at, 0.0)
         return state
 
     def _newton(
-        self, atoms: np.ndarray, weights: np.ndarray, sums: np.ndarray, band: np.ndarray, damping: float
+        self, atoms: np.ndarray, weights: np.ndarray, terms: NewtonTerms, damping: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        heights, slopes, curvatures, sharpness = sums.T
-        scales, held = _scales(sums), weights > 0
-        band[1::2, 0] += (np.abs(curvatures) + damping * sharpness) / np.where(held, weights, 1)
-        gradient = np.column_stack((heights - self.n, slopes)).ravel()
+        heights, scales, band, held = terms.heights, terms.scales, terms.band, weights > 0
+        band[1::2, 0] += (np.abs(terms.curvatures) + damping * terms.sharpness) / np.where(held, weights, 1)
+        gradient = np.column_stack((heights - self.n, terms.slopes)).ravel()
         free = np.column_stack((heights > 0, held & (heights > 0)))
         new, moves = _feasible_step(band, gradient, weights, free, np.zeros(len(atoms)), damping)
         moves = moves.clip(-scales, scales)
-        if (np.spacing(np.abs(atoms)) > 1e-12 * scales)[moves != 0].any():
+        if (np.spacing(np.abs(atoms)) > _COARSE * scales)[moves != 0].any():
             # Far from 0 an atom cannot land just where it should, so the weights make up for that.
             moves, free[:, 1] = (atoms + moves) - atoms, False
             new, _ = _feasible_step(band, gradient, weights, free, new * moves, damping)
         kept = free[:, 0]
         atoms = atoms + moves
-        atoms = np.where(moves > 0, atoms, self.sample.inside(atoms))[kept]  # one may leave the bound slowly
+        atoms = np.where(moves > 0, atoms, self.problem.inside(atoms))[kept]  # one may leave the bound slowly
         order = np.argsort(atoms)
         atoms, new, scales = atoms[order], new[kept][order], scales[kept][order]
         return _merged(atoms, new, np.diff(atoms) <= _SAME * np.minimum(scales[1:], scales[:-1]))
-
-
-def _scales(sums: np.ndarray) -> np.ndarray:
-    """The typical scale of the observations that each atom accounts for."""
-    return np.sqrt(sums[:, 0] / np.where(sums[:, 3] > 0, sums[:, 3], 1))
 
 
 def _feasible_step(
@@ -170,7 +153,7 @@ def _feasible_step(
         partners = sliding_window_view(np.pad(mask, (0, band.shape[1] - 1)), band.shape[1])
         reduced = band * (mask[:, None] & partners)
         reduced[~mask, 0] = 1
-        step = forced + Cholesky(reduced, damping).solve(mask * (gradient - product(band, forced)))
+        step = forced + BandCholesky(reduced, damping).solve(mask * (gradient - band_product(band, forced)))
         new = weights + step[::2]
         if not (leaving := stays & (new <= 0)).any():
             return new, step[1::2] / np.where(stays, new, 1)

@@ -1,6 +1,6 @@
-"""The observations as the methods see them: sharded tables, and the few facts that every rank keeps."""
+"""The observations as the methods see them: sharded parts, and the few facts that every rank keeps."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,23 +9,39 @@ from parsolve.errors import InputError
 from parsolve.mixture.families import Family
 from parsolve.mixture.histogram import Bins, binned, stand_ins
 from parsolve.mixture.panels import NODES, Panels, Peaks
-from parsolve.mixture.parts import Table
+from parsolve.mixture.parts import Part
 
 _ROUNDING = 1e-12  # of G, relative: interpolation, the kernels' cut-off and summation together
 _LARGEST_BAND = 2**27  # entries
 
 
-class Sample:
-    """`shards` holds a `Table` in each part. It `is_data`, or a histogram whose sweeps count as no pass."""
+class NewtonTerms(NamedTuple):
+    """Σ count·log z; G, G′, G″ and Σ y·l/scale² at each atom; and the band of `kernels.newton_terms`."""
+
+    value: float
+    heights: np.ndarray
+    slopes: np.ndarray
+    curvatures: np.ndarray
+    sharpness: np.ndarray
+    band: np.ndarray
+
+    @property
+    def scales(self) -> np.ndarray:
+        """The typical scale of the observations that each atom accounts for."""
+        return np.sqrt(self.heights / np.where(self.sharpness > 0, self.sharpness, 1))
+
+
+class Problem:
+    """`shards` holds a `Part` in each part. It `is_data`, or a histogram whose sweeps count as no pass."""
 
     def __init__(self, shards: Shards, family: Family, is_data: bool = True) -> None:
         self.shards, self.family, self.is_data = shards, family, is_data
-        totals = shards.reduce(_totals, into=(Sum(), Sum(), Min()), is_pass=False)
+        totals = shards.reduce(Part.totals, into=(Sum(), Sum(), Min()), is_pass=False)
         self.rows, self.n, least_count = map(float, totals)
         if not self.n:
             raise InputError("counts are all zero, so there is nothing to fit")
         self.rarest = least_count / self.n
-        widths, self._lows, self._highs = shards.collect(Table.spans)
+        widths, self._lows, self._highs = shards.collect(Part.spans)
         self.panels = Panels(widths, self._lows, self._highs)
         self.panel_values = Sum(len(self.panels), NODES)
 
@@ -35,7 +51,8 @@ class Sample:
 
     def even_mixture(self) -> tuple[np.ndarray, np.ndarray]:
         """Atoms of equal weight that come within a scale of every observation."""
-        grid = np.unique(self.shards.collect(Table.grid)[0])
+        (points,) = self.shards.collect(Part.grid)
+        grid = np.unique(points)
         return grid, np.full(len(grid), 1 / len(grid))
 
     def bins(self) -> tuple[np.ndarray, ...]:
@@ -52,23 +69,25 @@ class Sample:
             )
         return width
 
-    def newton_terms(self, atoms: np.ndarray, weights: np.ndarray) -> tuple[Any, ...]:
-        """Σ count·log z, and the sums and the band of `kernels.newton_terms`."""
+    def newton_terms(self, atoms: np.ndarray, weights: np.ndarray) -> NewtonTerms:
         k, width = len(atoms), self.band_width(atoms)
         into = (Sum(), Sum(k, 4), Sum(2 * k, 2 * width))
-        return self.shards.reduce(Table.newton_terms, atoms, weights, width, into=into)
+        value, sums, band = self.shards.reduce(Part.newton_terms, atoms, weights, width, into=into)
+        heights, slopes, curvatures, sharpness = sums.T
+        return NewtonTerms(float(value), heights, slopes, curvatures, sharpness, band)
+
+    def posterior(self, atoms: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]:
+        """Each row's posterior mean, and the log-likelihood with all constants."""
+        means, shares = self.shards.collect(Part.posterior, atoms, weights, is_pass=True)
+        return means, float(shares.sum())
 
     def certify(self, atoms: np.ndarray, weights: np.ndarray) -> tuple[float, Peaks | None]:
         """How far any mixture's log-likelihood can exceed this one's, and the peaks of G that say so.
 
         With y = count / z, Jensen's inequality gives the bound n·log(max G / n).
         """
-        (values,) = self.shards.reduce(Table.gradient, self.panels, atoms, weights, into=(self.panel_values,))
+        (values,) = self.shards.reduce(Part.gradient, self.panels, atoms, weights, into=(self.panel_values,))
         if not np.isfinite(values).all():
             return np.inf, None
         peaks = self.panels.peaks(values)
         return float(self.n * (max(0.0, np.log(peaks.heights.max() / self.n)) + _ROUNDING)), peaks
-
-
-def _totals(table: Table) -> tuple[float, ...]:
-    return len(table.counts), table.counts.sum(), table.counts.min(initial=np.inf)

@@ -1,49 +1,33 @@
 """`fit_mixture`: the front door, and the two stages as one method."""
 
-from dataclasses import dataclass
 from typing import Any, Unpack
 
 import numpy as np
 
-from parsolve.data import ArrayRows, Rows
+from parsolve.data import ArrayRows, Rows, RowsLike, require_finite
 from parsolve.errors import InputError, one_of, positive
-from parsolve.mixture.centres import WARM_STARTS, Centre, CuttingPlanes, Iterate
-from parsolve.mixture.duals import Duals
-from parsolve.mixture.families import FAMILIES
-from parsolve.mixture.opening import Observations
-from parsolve.mixture.polish import Polish, Support
-from parsolve.mixture.problem import Sample
-from parsolve.run import Method, Options, Result, Run, Status, collective
+from parsolve.mixture.cutting_planes import WARM_STARTS, CuttingPlanes
+from parsolve.mixture.duals import DualPart
+from parsolve.mixture.families import FAMILIES, Family
+from parsolve.mixture.polish import Polish
+from parsolve.mixture.problem import Problem
+from parsolve.mixture.results import Mixture
+from parsolve.mixture.state import Centre, Iterate, Support
+from parsolve.run import Method, Options, Run, Status, collective
 
 METHODS = ("auto", "apcc", "thesis")
 TOL = 1e-9
 _WORK = 50  # products per observation and pass, roughly
 _CUT_TOL = 1e-8  # from there on, Newton steps gain more than cuts do
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Mixture(Result):
-    """A mixing distribution. Without a verdict it is the best one found, and `gap` still holds for it."""
-
-    atoms: np.ndarray
-    """The means that have weight, in increasing order."""
-    weights: np.ndarray
-    log_likelihood: float
-    """With all constants."""
-    gap: float
-    """No mixing distribution has a log-likelihood above `log_likelihood + gap`."""
-    posterior_means: np.ndarray
-    """One for each row of `values`."""
-    cuts: int
-    """How many cutting planes the oracle supplied."""
+_HUGE = 1e60  # beyond it, the fourth powers in Newton's equations could overflow
 
 
 @collective
 def fit_mixture(
-    values: Any,
+    values: RowsLike,
     family: str = "normal",
-    scale: Any = 1.0,
-    counts: Any = None,
+    scale: RowsLike = 1.0,
+    counts: RowsLike = None,
     *,
     method: str = "auto",
     warm_start: str = "shrink",
@@ -79,13 +63,13 @@ def fit_mixture(
         repeats = 1.0 if counts is None else team.rows(counts, "counts", ndim=1)
         scales, repeats = team.paired(rows, scales, repeats)
         names = (rows.name, getattr(scales, "name", "scale"), getattr(repeats, "name", "counts"))
-        shards = run.shard(Observations, kind, rows, scales, repeats, names, method == "auto", work=_WORK)
-        sample = cut_sample = Sample(shards, kind)
+        shards = run.shard(_checked_part, kind, names, method == "auto", rows, scales, repeats, work=_WORK)
+        problem = cut_problem = Problem(shards, kind)
         if method == "auto":
             # The histogram's rounding depends on the layout, so the checkpoint is not tied to it.
-            bins = (ArrayRows(column, "bins") for column in sample.bins())
-            cut_sample = Sample(team.shard(Duals, kind, *bins, work=10), kind, is_data=False)
-        cutting = CuttingPlanes(cut_sample, max(tol, _CUT_TOL), method == "thesis", warm_start)
+            bins = (ArrayRows(column, "bins") for column in problem.bins())
+            cut_problem = Problem(team.shard(DualPart, kind, *bins, work=10), kind, is_data=False)
+        cutting = CuttingPlanes(cut_problem, max(tol, _CUT_TOL), method == "thesis", warm_start)
         settings = {
             "solver": "mixture",
             "family": family,
@@ -94,12 +78,12 @@ def fit_mixture(
             "tol": tol,
             "scale": None if isinstance(scales, Rows) else scales,
         }
-        with cut_sample.shards:
-            state = run.iterate(_Stages(cutting, Polish(sample, tol)), settings)
-            return _result(run, sample, state)
+        with cut_problem.shards:
+            state = run.iterate(_Stages(cutting, Polish(problem, tol)), settings)
+            return _result(run, problem, state)
 
 
-class _Stages(Method[Any]):
+class _Stages(Method[Centre | Support]):
     """Cutting planes while the state is a `Centre`, then the polish of a `Support`."""
 
     def __init__(self, cutting: CuttingPlanes, polish: Polish) -> None:
@@ -116,8 +100,8 @@ class _Stages(Method[Any]):
 
     def figures(self, state: Iterate) -> dict[str, Any]:
         stage = "cuts" if isinstance(state, Centre) else "polish"
-        atoms, weights = _held(state)
-        means = self.polish.sample.family.means(atoms)
+        atoms, weights = state.held()
+        means = self.polish.problem.family.means(atoms)
         return {"stage": stage, "cuts": state.cuts, "gap": state.gap, "atoms": means, "weights": weights}
 
     def save(self, state: Centre | Support) -> dict[str, Any]:
@@ -130,20 +114,40 @@ class _Stages(Method[Any]):
         return Centre(**{name: value for name, value in saved.items() if name != "duals"})
 
 
-def _held(state: Iterate) -> tuple[np.ndarray, np.ndarray]:
-    return state.atoms[state.weights > 0], state.weights[state.weights > 0]
-
-
-def _result(run: Run, sample: Sample, state: Iterate) -> Mixture:
-    atoms, weights = _held(state)
-    gap = state.gap if state.status == Status.CONVERGED else sample.certify(atoms, weights)[0]
-    means, values = sample.shards.collect(Observations.report, atoms, weights, is_pass=True)
+def _result(run: Run, problem: Problem, state: Iterate) -> Mixture:
+    atoms, weights = state.held()
+    gap, _ = (state.gap, None) if state.status == Status.CONVERGED else problem.certify(atoms, weights)
+    means, log_likelihood = problem.posterior(atoms, weights)
     return Mixture(
-        atoms=sample.family.means(atoms),
+        atoms=problem.family.means(atoms),
         weights=weights,
-        log_likelihood=float(values.sum()),
+        log_likelihood=log_likelihood,
         gap=gap,
         posterior_means=means,
         cuts=state.cuts,
         **run.outcome(state),
     )
+
+
+def _checked_part(
+    start: int, family: Family, names: tuple[str, str, str], merge_ties: bool, *columns: np.ndarray | float
+) -> DualPart:
+    """The part for the values, scales and counts from row `start` on, if they have a likelihood."""
+    values, scales, counts = np.broadcast_arrays(*(np.asarray(column, float) for column in columns))
+    values_name, scales_name, counts_name = names
+
+    def refuse(wrong: np.ndarray, column: np.ndarray, name: str, cure: str) -> None:
+        if wrong.any():
+            row = int(wrong.argmax())
+            raise InputError(f"{name} has {column[row]:.15g} in row {start + row} (counting from 0); {cure}")
+
+    for column, name in zip((values, scales, counts), names, strict=True):
+        require_finite(column, name, start)
+        refuse(np.abs(column) > _HUGE, column, name, f"rescale the data to below {_HUGE:g}")
+    refuse(scales <= 0, scales, scales_name, "a scale is a standard deviation and must be positive")
+    refuse(scales < 1 / _HUGE, scales, scales_name, f"rescale the data to above {1 / _HUGE:g}")
+    refuse(counts < 0, counts, counts_name, "a count must be zero or positive")
+    if family.name == "poisson":
+        wrong = (values < 0) | (values != np.floor(values))
+        refuse(wrong, values, values_name, "a Poisson value must be a whole number, zero or more")
+    return DualPart(start, family, family.coordinates(values), scales, counts, merge_ties)

@@ -5,13 +5,13 @@ from parsolve.evidence.mixture import _highest, _normal
 from parsolve.mixture import kernels
 from parsolve.mixture.families import FAMILIES
 from parsolve.mixture.panels import Panels
-from parsolve.mixture.parts import Table
+from parsolve.mixture.parts import Part
 
 
 def peaks_of(centres, scales, y):
-    table = Table(0, FAMILIES["normal"], centres, scales, y)
-    panels = Panels(*table.spans())
-    return panels.peaks(table.on_panels(panels, table.counts))
+    part = Part(0, FAMILIES["normal"], centres, scales, y)
+    panels = Panels(*part.spans())
+    return panels.peaks(part.on_panels(panels, part.counts))
 
 
 def heights_at(points, centres, scales, y):
@@ -42,11 +42,11 @@ def test_two_peaks_a_fiftieth_of_a_scale_apart_and_one_on_a_border():
 def test_the_banded_products_equal_dense_ones(family):
     rng, kind = np.random.default_rng(0), FAMILIES[family]
     values, scales = rng.poisson(rng.uniform(0, 60, 700) ** 2), np.ones(700)
-    table = Table(0, kind, 2 * np.sqrt(values), scales, scales)
+    part = Part(0, kind, 2 * np.sqrt(values), scales, scales)
     points, x, y = np.linspace(0, 120, 50), rng.random(50), rng.random(700)
-    B = np.exp(kind.exponents(table.centres, table.scales, points))
-    assert kernels.mix(table.tiles, points, x) == pytest.approx(B @ x, rel=1e-13)
-    assert kernels.pull(table.tiles, points, y) == pytest.approx(y @ B, rel=1e-13)
-    band, square = kernels.gram(table.tiles, points, y, 20), (B.T * y**2) @ B
+    B = np.exp(kind.exponents(part.centres, part.scales, points))
+    assert kernels.times(part.tiles, points, x) == pytest.approx(B @ x, rel=1e-13)
+    assert kernels.transposed(part.tiles, points, y) == pytest.approx(y @ B, rel=1e-13)
+    band, square = kernels.gram(part.tiles, points, y, 20), (B.T * y**2) @ B
     for k in range(20):
         assert band[: 50 - k, k] == pytest.approx(square.diagonal(k), abs=1e-12)
