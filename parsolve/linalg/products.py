@@ -69,8 +69,10 @@ class Matrix:
     def gram_and_products(
         self, weights: np.ndarray | None, vectors: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """AᵀWA and vectors @ A, with the rows read once."""
-        n = self.shape[1]
+        """AᵀWA and vectors @ A, with weighted rows read once."""
+        A, n = self.block, self.shape[1]
+        if weights is None and isinstance(A, np.ndarray) and A.dtype == np.float64:  # this needs no copy
+            return A.T @ A, vectors @ A
         gram, products = np.zeros((n, n)), np.zeros((len(vectors), n))
         for rows, tile in self.tiles():
             products += vectors[:, rows] @ tile
