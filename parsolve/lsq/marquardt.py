@@ -69,7 +69,8 @@ class Marquardt(Method[Fit]):
 
     @np.errstate(all="ignore")
     def step(self, state: Fit) -> Fit:
-        if (point := self._origin(state.point) or self.advance(state)) is not None:
+        # A restart may have landed on an exact fit, which is only left to be judged.
+        if state.point.cost > 0 and (point := self._origin(state.point) or self.advance(state)):
             self.arrive(state, point)
         state.steps += 1
         if state.steps % _PATIENCE == 0 and not self.problem.is_well_conditioned(state.point):
