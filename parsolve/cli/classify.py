@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -11,7 +11,10 @@ from parsolve.cli.options import solving
 from parsolve.errors import InputError
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from parsolve.cli.job import Job
+    from parsolve.hull.results import Classification
 
 _LISTED = 20  # classes that get a line or a curve each
 
@@ -31,23 +34,23 @@ def classify(job: Job, train: str, test: str, **choices: str | None) -> None:
     """
     import numpy as np
 
-    from parsolve.hull import classes
-    from parsolve.hull.queries import read_queries
-    from parsolve.hull.solve import tolerance
+    from parsolve.hull import solve
+    from parsolve.hull.problem import read_queries
 
-    files = table_files(train, test, **choices)
-    team = job.begin(train=files[0], test=files[1], method=job.method or "exact", tol=tolerance(job.tol))
-    points = team.rows(files[0], "TRAIN")
+    train_file, test_file = table_files(train, test, **choices)
+    method, tol = job.method or "exact", solve.tolerance(job.tol)
+    team = job.begin(train=train_file, test=test_file, method=method, tol=tol)
+    points = team.rows(train_file, "TRAIN")
     if points.labels is None:
         raise InputError(f"{train} has no column {choices['label']!r}")
-    queries, _ = read_queries(team, files[1], points)
-    result = classes.classify(points, points.labels, queries, **job.options)
+    queries, _ = read_queries(team, test_file, points)
+    result = solve.classify(points, points.labels, queries, **job.options)
 
     table = naming(queries) | {"label": result.label, "distance": result.distance, "status": result.status}
     names, counts = np.unique(result.label, return_counts=True)
     report = [f"{name}: {count}" for name, count in zip(names, counts, strict=True) if len(names) <= _LISTED]
     report.append(result.message)
-    extra: dict[str, Any] = {} if queries.ids is None else {"id": queries.ids}
+    extra: dict[str, np.ndarray | float] = {} if queries.ids is None else {"id": queries.ids}
     if queries.labels is not None and len(queries) and np.isfinite(result.distance).all():
         table["true_label"] = queries.labels
         extra["accuracy"] = float(np.mean(result.label == queries.labels))
@@ -55,7 +58,7 @@ def classify(job: Job, train: str, test: str, **choices: str | None) -> None:
     job.finish(result, report=report, table=table, draw=lambda figure: _draw(figure, result), extra=extra)
 
 
-def _draw(figure: Any, result: Any) -> None:
+def _draw(figure: Figure, result: Classification) -> None:
     axes, names = figure.subplots(), [name for name in result.classes if name in result.label][:_LISTED]
     for name in names:
         distances = result.distance[result.label == name]

@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
 from parsolve.cli.options import solving
 
 if TYPE_CHECKING:
+    import numpy as np
+    from matplotlib.figure import Figure
+
     from parsolve.cli.job import Job
-    from parsolve.data import File
+    from parsolve.data import File, Rows
+    from parsolve.hull import Membership
 
 _LISTED = 10  # queries that get a line each
 
@@ -36,7 +40,7 @@ def table_files(
     ]
 
 
-def naming(queries: Any) -> dict[str, Any]:
+def naming(queries: Rows) -> dict[str, range | np.ndarray]:
     """The first column of the CSV: the queries' ids, or else their row numbers."""
     return {"query": range(len(queries))} if queries.ids is None else {"id": queries.ids}
 
@@ -59,23 +63,24 @@ def hull(
 
     Methods: auto (the default), triangle, greedy, away, spg, spherical, spherical-h.
     """
-    from parsolve.hull.queries import read_queries
+    from parsolve.hull.problem import read_queries
+    from parsolve.hull.results import NearestPoint
     from parsolve.hull.solve import Hull, tolerance
 
-    files, tol = table_files(points, queries, **choices), tolerance(job.tol, job.method or "auto")
-    team = job.begin(points=files[0], queries=files[1], tol=tol)
-    source = team.rows(files[0], "POINTS")
-    rows, _ = read_queries(team, files[1], source)
-    with Hull(source, backend=team) as cloud:
+    points_file, queries_file = table_files(points, queries, **choices)
+    team = job.begin(points=points_file, queries=queries_file, tol=tolerance(job.tol, job.method or "auto"))
+    source = team.rows(points_file, "POINTS")
+    rows, _ = read_queries(team, queries_file, source)
+    with Hull(source, backend=team) as opened:
         options = {name: value for name, value in job.options.items() if name != "backend"}
         if project:
-            result: Any = cloud.project(rows, **options)
+            result: Membership = opened.project(rows, **options)
         else:
-            result = cloud.contains(rows, witness=witness, seed=seed, **options)
+            result = opened.contains(rows, witness=witness, seed=seed, **options)
 
-    names = ("status", "inside", *["distance"] * project, "distance_lower", "distance_upper")
+    names = ("status", "inside", *(["distance"] if project else []), "distance_lower", "distance_upper")
     table = naming(rows) | {name: getattr(result, name) for name in names}
-    if project and not rows.sparse:
+    if isinstance(result, NearestPoint) and not rows.sparse:
         columns = rows.columns or range(rows.shape[1])
         table |= {f"point_{column}": values for column, values in zip(columns, result.point.T, strict=True)}
     job.finish(
@@ -87,18 +92,18 @@ def hull(
     )
 
 
-def _report(result: Any, names: Any, project: bool) -> Iterator[str]:
+def _report(result: Membership, names: range | np.ndarray, project: bool) -> Iterator[str]:
     for i, name in enumerate(names[:_LISTED]):
         bounds = f", distance {result.distance_lower[i]:.4g} to {result.distance_upper[i]:.4g}"
         if project and result.status[i] == "outside":
-            bounds = f", distance {result.distance[i]:.9g}"
+            bounds = f", distance {result.distance_upper[i]:.9g}"
         yield f"query {name}: {result.status[i]}{'' if result.inside[i] else bounds}"
     if len(names) > _LISTED:
         yield f"... and {len(names) - _LISTED} more; --out FILE.csv lists them all"
     yield result.message
 
 
-def _draw(figure: Any, result: Any, project: bool) -> None:
+def _draw(figure: Figure, result: Membership, project: bool) -> None:
     axes, order = figure.subplots(), result.distance_upper.argsort()
     curves = ("distance",) if project else ("distance_upper", "distance_lower")
     for name in curves:

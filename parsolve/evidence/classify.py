@@ -13,8 +13,8 @@ import scipy.sparse as sp
 from parsolve.data import Rows, as_rows, dense
 from parsolve.evidence import Finding, in_blocks
 from parsolve.evidence.hull import (
-    EPS,
     denoised,
+    distance_noise,
     every,
     farthest,
     first_point,
@@ -27,6 +27,7 @@ from parsolve.evidence.hull import (
 )
 
 _NEAR = 1e-6  # of R: this near a hull, the rounding of the weights can spoil the normal altogether
+_TINY = 1e-300  # stands in for a length of zero
 
 
 def check(inputs: dict[str, Any], fields: dict[str, Any]) -> Iterator[Finding]:
@@ -41,7 +42,7 @@ def check(inputs: dict[str, Any], fields: dict[str, Any]) -> Iterator[Finding]:
 
     origin, radii = first_point(points), farthest(points, queries)
     slack = flat_slack(points, inputs["tol"])
-    noise = (points.shape[1] + 64) * EPS * radii + norms(slack[None])
+    noise = distance_noise(points, radii) + norms(slack[None])
     (lower, upper), convex = np.empty((2, len(classes), len(queries))), True
     for c, name in enumerate(classes):
         members = points.labels == name
@@ -50,12 +51,12 @@ def check(inputs: dict[str, Any], fields: dict[str, Any]) -> Iterator[Finding]:
         residuals = mixed(points, weights, queries)
         upper[c] = norms(residuals)
         normals = -denoised(residuals, slack)
-        normals /= np.maximum(norms(normals), 1e-300)[:, None]
+        normals /= np.maximum(norms(normals), _TINY)[:, None]
         if (near := (upper[c] > noise) & (upper[c] < _NEAR * radii)).any():
             normals[near] = _square_to_faces(points, weights[near], normals[near])
         gaps = np.vecdot(normals, queries - origin) - support(points, normals, origin, members)
         # Rounding of the weights tilts the normal, the more the nearer the hull is.
-        tilt = np.minimum(upper[c], noise * (radii / np.maximum(upper[c], 1e-300)))
+        tilt = np.minimum(upper[c], noise * (radii / np.maximum(upper[c], _TINY)))
         lower[c] = np.maximum(0, gaps + tilt + noise)
     yield Finding(convex, "each class's weights are nonnegative and sum to 1")
     bounded = (abs(fields["distance_upper"].T - upper) <= noise) & (lower >= fields["distance_lower"].T)
@@ -80,7 +81,7 @@ def _square_to_faces(points: Rows, weights: sp.csr_array, normals: np.ndarray) -
     for i, normal in enumerate(turned):
         own = slice(weights.indptr[i], weights.indptr[i + 1])
         face = table[np.searchsorted(used, weights.indices[own][weights.data[own] > 0])]
-        along = np.linalg.qr((face[1:] - face[:1]).T)[0]
+        along = np.linalg.qr((face[1:] - face[:1]).T).Q
         for _ in range(2):  # the second round removes the rounding of the first
             normal -= along @ (normal @ along)
-    return turned / np.maximum(norms(turned), 1e-300)[:, None]
+    return turned / np.maximum(norms(turned), _TINY)[:, None]

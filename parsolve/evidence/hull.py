@@ -12,6 +12,9 @@ from parsolve.evidence import Finding, in_blocks
 EPS = float(np.finfo(np.float64).eps)
 _SINGLE_EPS = float(np.finfo(np.float32).eps)
 _PRODUCTS_AT_ONCE = 2**22
+_SUM_ERROR = 1e-12  # allowed in the sum of convex weights
+_MORE_ROUNDINGS = 64  # that a distance may have had, beside one for each column
+_LEAST_UNIT = 1e-100  # of the farthest query, whose square must not overflow
 # What makes a column flat, as docs/hull.md states it: roundings of its values, and shares of the widest.
 _ROUNDINGS = 8
 _NARROW, _SMALL_UNITS, _SINGLE_NARROW = 1e-13, 1e-8, 1e-5
@@ -31,7 +34,7 @@ def check(inputs: dict[str, Any], fields: dict[str, Any]) -> Iterator[Finding]:
 
     residuals = mixed(points, weights, queries)
     distances, radii = norms(residuals), farthest(points, queries)
-    noise = (points.shape[1] + 64) * EPS * radii
+    noise = distance_noise(points, radii)
     slack = flat_slack(points, tol)
     counted = norms(denoised(residuals, slack))
     yield Finding(is_convex(weights[decided]), "the weights are nonnegative and sum to 1")
@@ -73,6 +76,10 @@ def read_queries(file: File, points: Rows) -> ArrayRows:
     return match_columns(queries, points)
 
 
+def distance_noise(points: Rows, radii: np.ndarray) -> np.ndarray:
+    return (points.shape[1] + _MORE_ROUNDINGS) * EPS * radii
+
+
 def flat_slack(points: Rows, tol: float) -> np.ndarray:
     """The miss that each column allows: none, unless the column is flat by the rules of the manual."""
     low, high = np.full(points.shape[1], np.inf), np.full(points.shape[1], -np.inf)
@@ -98,7 +105,7 @@ def denoised(residuals: np.ndarray, slack: np.ndarray) -> np.ndarray:
 
 
 def is_convex(weights: sp.csr_array) -> np.bool_:
-    return np.all(weights.data >= 0) & np.all(abs(weights.sum(axis=1) - 1) <= 1e-12)
+    return np.all(weights.data >= 0) & np.all(abs(weights.sum(axis=1) - 1) <= _SUM_ERROR)
 
 
 def norms(vectors: np.ndarray) -> np.ndarray:
@@ -113,7 +120,9 @@ def mixed(points: Rows, weights: sp.csr_array, queries: np.ndarray) -> np.ndarra
     return total - (queries - origin)
 
 
-def support(points: Rows, normals: np.ndarray, origin: np.ndarray, among: Any = None) -> np.ndarray:
+def support(
+    points: Rows, normals: np.ndarray, origin: np.ndarray, among: np.ndarray | None = None
+) -> np.ndarray:
     """For each normal, the greatest `normal @ (point - origin)`, over all points or those in a mask."""
     tops = np.full(len(normals), -np.inf)
     for rows, block in shifted(points, origin):
@@ -128,7 +137,7 @@ def farthest(points: Rows, queries: np.ndarray) -> np.ndarray:
     origin = first_point(points)
     moved, radii = queries - origin, np.zeros(len(queries))
     for _, block in shifted(points, origin):
-        unit = max(abs(block).max(), 1e-100 * abs(moved).max(initial=0)) or 1.0
+        unit = max(abs(block).max(), _LEAST_UNIT * abs(moved).max(initial=0)) or 1.0
         block = block / unit
         lengths = (block * block).sum(axis=1)[:, None]
         for some in _runs(len(queries), block):
@@ -145,10 +154,10 @@ def first_point(points: Rows) -> np.ndarray:
 def shifted(points: Rows, origin: np.ndarray) -> Iterator[tuple[slice, Block]]:
     """Blocks of `points - origin`. A sparse one stays sparse, and is cut so that it stays small."""
     for rows, block in in_blocks(points):
-        if not sp.issparse(block):
+        if isinstance(block, np.ndarray):
             yield rows, block - origin
             continue
-        step = max(1, _PRODUCTS_AT_ONCE // max(1, len(origin.nonzero()[0])))
+        step = max(1, _PRODUCTS_AT_ONCE // max(1, int(np.count_nonzero(origin))))
         for first in range(0, block.shape[0], step):
             piece = sp.csr_array(block[first : first + step])
             repeated = sp.csr_array(np.ones((piece.shape[0], 1))) @ sp.csr_array(origin[None])

@@ -1,16 +1,17 @@
 """`NearestHullClassifier`: a scikit-learn estimator where that is installed, and a plain class elsewhere."""
 
-from __future__ import annotations
-
 import copy
 import warnings
-from typing import Any, Self, Unpack
+from collections.abc import Sequence
+from typing import Any, Self, TypeVar, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from parsolve.data import (
     ArrayRows,
     Named,
+    RowsLike,
     as_rows,
     in_row_order,
     index_of,
@@ -20,18 +21,20 @@ from parsolve.data import (
     standard,
 )
 from parsolve.errors import InputError, one_of
-from parsolve.hull.classes import GOALS, classify
-from parsolve.hull.solve import tolerance
+from parsolve.hull.solve import DISTANCES, classify, tolerance
 from parsolve.run import Options, Status
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin
+    from sklearn.utils import Tags
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError:
-    _BASES: Any = ()
+    _BASES: tuple[type, ...] = ()
 else:
     _BASES = (ClassifierMixin, BaseEstimator)
+
+V = TypeVar("V")
 
 
 class NearestHullClassifier(*_BASES):  # type: ignore[misc]
@@ -52,12 +55,12 @@ class NearestHullClassifier(*_BASES):  # type: ignore[misc]
     ) -> None:
         self.distance, self.tol, self.backend, self.workers = distance, tol, backend, workers
 
-    def fit(self, X: Any, y: Any) -> Self:
+    def fit(self, X: RowsLike, y: ArrayLike) -> Self:
         """Keep the training samples `X`, one per row, and their labels `y`.
 
         A path or a Dask array stays where it is, for the shards to read.
         """
-        one_of(self.distance, "distance", GOALS)
+        one_of(self.distance, "distance", DISTANCES)
         tolerance(self.tol)
         y = _paired(X, y, "y")
         if _BASES and _in_memory(X):
@@ -69,8 +72,9 @@ class NearestHullClassifier(*_BASES):  # type: ignore[misc]
             check_classification_targets(y)
         if _in_memory(X):
             columns = tuple(getattr(self, "feature_names_in_", ())) or rows.columns
-            self._points = ArrayRows(standard(rows.read(0, len(rows)), "X"), "X", columns)
-            require_finite(self._points.array, "X")
+            points = standard(rows.read(0, len(rows)), "X")
+            require_finite(points, "X")
+            self._points: RowsLike = ArrayRows(points, "X", columns)
         else:
             self._points = X
             self.__dict__.pop("feature_names_in_", None)
@@ -78,7 +82,7 @@ class NearestHullClassifier(*_BASES):  # type: ignore[misc]
         self.n_features_in_ = rows.shape[1]
         return self
 
-    def predict(self, X: Any, **options: Unpack[Options]) -> np.ndarray:
+    def predict(self, X: RowsLike, **options: Unpack[Options]) -> np.ndarray:
         """The class of each row of `X`. A limit or a signal raises `RuntimeError`."""
         if _BASES:
             check_is_fitted(self)
@@ -95,7 +99,9 @@ class NearestHullClassifier(*_BASES):  # type: ignore[misc]
             warnings.warn(result.message, RuntimeWarning, stacklevel=2)
         return self.classes_[result.label]
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+    def score(
+        self, X: RowsLike, y: ArrayLike, sample_weight: np.ndarray | Sequence[float] | None = None
+    ) -> float:
         """The share of the rows of `X` that get their label in `y`."""
         predicted, y = self.predict(X), np.ravel(_paired(X, y, "y"))
         if len(y) != len(predicted):
@@ -107,26 +113,26 @@ class NearestHullClassifier(*_BASES):  # type: ignore[misc]
         bare = copy.copy(self).set_params(backend="local")
         return BaseEstimator.__sklearn_clone__(bare).set_params(backend=self.backend)
 
-    def __sklearn_tags__(self) -> Any:
+    def __sklearn_tags__(self) -> "Tags":
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
 
 
-def _in_memory(X: Any) -> bool:
+def _in_memory(X: RowsLike) -> bool:
     """Whether scikit-learn can check `X`. It would load a lazy array, drop a mask, and fail on pydata's."""
     unfit = is_file(X) or hasattr(X, "__dask_graph__") or is_from(X, "sparse")
     return not unfit and not (isinstance(X, np.ma.MaskedArray) and np.ma.is_masked(X))
 
 
-def _paired(X: Any, vector: Any, name: str) -> Any:
+def _paired(X: RowsLike, vector: V, name: str) -> V:
     """`vector` in the order of the rows of `X`, where both name them."""
     if index_of(vector) is None:
         return vector
     return in_row_order(Named("X", as_rows(X, "X").row_names() if is_file(X) else index_of(X)), vector, name)
 
 
-def _checked(estimator: NearestHullClassifier, *data: Any, reset: bool = True) -> Any:
+def _checked(estimator: NearestHullClassifier, *data: RowsLike, reset: bool = True) -> Any:
     """scikit-learn's own checks, whose wording its tools rely on."""
     try:
         return validate_data(estimator, *data, reset=reset, accept_sparse="csr")

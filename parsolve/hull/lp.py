@@ -1,15 +1,14 @@
 """Linear programming feasibility as one membership query (Filippozzi, 2023, equation 44)."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
-from parsolve.data import Block, as_rows, require_finite, standard, vector
+from parsolve.data import Block, RowsLike, as_rows, require_finite, standard, vector
 from parsolve.errors import positive
 
 
-def lp_as_membership(A: Any, b: Any, total: float) -> tuple[Block, np.ndarray]:
+def lp_as_membership(A: RowsLike, b: ArrayLike, total: float) -> tuple[Block, np.ndarray]:
     """Points and a query that is in their hull exactly if some x >= 0 has `A @ x = b` and `sum(x) <= total`.
 
     From the weights w of an inside query, x is `w[:-2] / w[-1]`. The points are sparse if `A` is.

@@ -1,37 +1,39 @@
 """One shard's points, and the plain questions that it answers."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from parsolve.data import ArrayRows, Block, csr_view, require_finite
 from parsolve.jit import inline, kernel
+from parsolve.linalg.storage import U
 
-_TILE_ENTRIES = 2**17
+Combination = tuple[np.ndarray, np.ndarray]
+"""Global rows, and their weights."""
+SCORE, ROW = 0, 1
+"""The first columns of the records that a `Least` reduction compares."""
+_TILE_ENTRIES = 2**17  # 1 MB in float64
+_LEAST_TILE_ROWS = 16
 
 
-class Points:
+class Part:
     """Rows `start` onward. `codes` numbers each row's class, if there are classes."""
 
     def __init__(self, start: int, block: Block, name: str, codes: np.ndarray | None = None) -> None:
         self.start, self.block, self.name, self.codes = start, block, name, codes
-        self.sparse = sp.issparse(block)
         self.size, self.dimension = block.shape
-        self.kept: dict[str, np.ndarray] = {}
-        """Vectors with an entry per row, which a method keeps here between passes."""
+        self.weights = self.gradient = np.empty(0)
+        """An entry per row, which the spectral gradient method keeps here between passes."""
 
     def box(self) -> tuple[np.ndarray, np.ndarray]:
         """Each column's least and greatest value. Refuses NaN and infinity."""
         block, low, high = self.block, np.full(self.dimension, np.inf), np.full(self.dimension, -np.inf)
-        if self.sparse:
-            total = _box_sparse(block.indices, block.data, self.size, low, high)
-        else:
+        if isinstance(block, np.ndarray):
             total = _box_dense(block, low, high)
+        else:
+            total = _box_sparse(block.indices, block.data, self.size, low, high)
         if not np.isfinite(total):
             require_finite(block, self.name, self.start)
         return low, high
@@ -51,12 +53,14 @@ class Points:
     def pick(self, rows: np.ndarray) -> tuple[np.ndarray, ...]:
         """Those of the global `rows` that lie here, as stored: one array, or data, indices and lengths."""
         block = self.block[rows[self.own(rows)] - self.start]
-        return (block.data, block.indices, np.diff(block.indptr)) if self.sparse else (block,)
+        return (
+            (block,) if isinstance(block, np.ndarray) else (block.data, block.indices, np.diff(block.indptr))
+        )
 
     def tile_rows(self, columns: int) -> int:
         """The rows of a tile, so that it and its product with `columns` vectors fit the cache."""
-        width = 1 + self.block.nnz // self.size if self.sparse else self.dimension
-        return max(16, _TILE_ENTRIES // max(width, columns))
+        width = self.dimension if isinstance(self.block, np.ndarray) else 1 + self.block.nnz // self.size
+        return max(_LEAST_TILE_ROWS, _TILE_ENTRIES // max(width, columns))
 
     def tiles(self, centre: np.ndarray, columns: int) -> Iterator[tuple[int, Block]]:
         """Each tile's first local row, and its rows minus `centre` in float64."""
@@ -68,12 +72,10 @@ class Points:
         """`(points - centre) @ vectors.T`."""
         return (np.concatenate([tile @ vectors.T for _, tile in self.tiles(centre, len(vectors))]),)
 
-    def combine(
-        self, centre: np.ndarray, mixes: Sequence[tuple[np.ndarray, np.ndarray]]
-    ) -> tuple[np.ndarray]:
-        """This shard's share of `weights @ (points[rows] - centre)`, for each (rows, weights)."""
-        sums, step = np.zeros((len(mixes), self.dimension)), self.tile_rows(1)
-        for total, (rows, weights) in zip(sums, mixes, strict=True):
+    def combine(self, centre: np.ndarray, combinations: Sequence[Combination]) -> tuple[np.ndarray]:
+        """This shard's share of `weights @ (points[rows] - centre)`, for each combination."""
+        sums, step = np.zeros((len(combinations), self.dimension)), self.tile_rows(1)
+        for total, (rows, weights) in zip(sums, combinations, strict=True):
             own = self.own(rows)
             rows, weights = rows[own] - self.start, weights[own]
             for i in range(0, len(rows), step):
@@ -92,9 +94,9 @@ class Points:
 
 def centred(block: Block, centre: np.ndarray) -> Block:
     """`block - centre` in float64. A sparse block stores every entry of a column whose centre is not zero."""
-    if sp.issparse(block):
-        return csr_view(block.data - centre[block.indices], block.indices, block.indptr, block.shape[1])
-    return block - centre if centre.any() else np.asarray(block, dtype=np.float64)
+    if isinstance(block, np.ndarray):
+        return block - centre if centre.any() else np.asarray(block, dtype=np.float64)
+    return csr_view(block.data - centre[block.indices], block.indices, block.indptr, block.shape[1])
 
 
 def squared_distances(tile: Block, queries: np.ndarray, unit: float) -> np.ndarray:
@@ -104,29 +106,29 @@ def squared_distances(tile: Block, queries: np.ndarray, unit: float) -> np.ndarr
     return np.maximum(0.0, squares[:, None] - 2 * (tile @ queries.T) + np.vecdot(queries, queries))
 
 
-def keep_least(records: np.ndarray, keys: np.ndarray, first: int) -> None:
-    """Update each record (key, row, ...) from its column of `keys`, whose rows count from `first`."""
-    rows, least = keys.argmin(axis=0), keys.min(axis=0)
-    better = least < records[:, 0]
-    records[better, 0], records[better, 1] = least[better], first + rows[better]
+def keep_least(records: np.ndarray, scores: np.ndarray, first: int) -> None:
+    """Update each record (score, row, ...) from its column of `scores`, whose rows count from `first`."""
+    rows, least = scores.argmin(axis=0), scores.min(axis=0)
+    better = least < records[:, SCORE]
+    records[better, SCORE], records[better, ROW] = least[better], first + rows[better]
 
 
 @inline
-def quartet(i: int, n: int) -> tuple[Any, Any, Any, Any]:
+def quartet(i: int, n: int) -> tuple[U, U, U, U]:
     """Row i of each quarter of n rows, or the last row. Memory serves four streams faster than one."""
     quarter, last = (n + 3) // 4, n - 1
     b, c, d = min(i + quarter, last), min(i + 2 * quarter, last), min(i + 3 * quarter, last)
-    return np.uint64(i), np.uint64(b), np.uint64(c), np.uint64(d)
+    return U(i), U(b), U(c), U(d)
 
 
 @inline
-def _less(a: Any, b: Any) -> Any:
+def _less(a: float, b: float) -> float:
     """One instruction, unlike `min`, which must pass on a NaN."""
     return a if a < b else b
 
 
 @inline
-def _more(a: Any, b: Any) -> Any:
+def _more(a: float, b: float) -> float:
     return a if a > b else b
 
 

@@ -1,27 +1,67 @@
 """The sharded points, as a method sees them, and the checks of points and queries."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
 
 from parsolve.backends import Least, Max, Min, Sum, Team
-from parsolve.data import ArrayRows, Block, Rows, require_finite
+from parsolve.data import (
+    ArrayRows,
+    Block,
+    Rows,
+    RowsLike,
+    as_header,
+    dense,
+    is_file,
+    match_columns,
+    require_finite,
+)
 from parsolve.errors import InputError, callers_level
-from parsolve.hull.frame import Frame
-from parsolve.hull.parts import Points
-from parsolve.hull.queries import Queries, read_queries
+from parsolve.hull.parts import ROW, Combination, Part
 from parsolve.hull.rounding import EPS, Box, named, precision
+from parsolve.hull.scaling import Scaling
 
-_LARGEST = 1e150
-_FARTHEST = 1e100  # in widths of the cloud
+_LARGEST = 1e150  # beyond it, squares overflow
+_FARTHEST = 1e100  # in widths of the hull
 
 
-class Cloud:
+@dataclass(frozen=True)
+class Queries:
+    """The queries of a call, which every rank holds whole."""
+
+    array: Block
+    single: bool
+    """Whether the caller gave one vector, and so gets scalars and vectors back."""
+
+    def __len__(self) -> int:
+        return self.array.shape[0]
+
+    def take(self, numbers: np.ndarray) -> np.ndarray:
+        """Some of the queries, dense and in float64."""
+        return dense(self.array[numbers])
+
+
+def read_queries(team: Team, value: RowsLike, points: Rows) -> tuple[ArrayRows, bool]:
+    """`value` as rows with the columns of `points`, and whether it is a single query."""
+    single, d = False, points.shape[1]
+    if isinstance(value, int | float | np.number):
+        value = [value]
+    queries = team.whole(value, "queries", ndim=None)
+    if len(queries.shape) == 1:
+        single = len(queries) == d and not is_file(value)
+        if single:  # its index may name the columns
+            queries.columns, queries.index = as_header(queries.index), None
+        queries.array = queries.array.reshape((-1, d) if d == 1 or not len(queries) else (1, -1))
+        queries.shape = queries.array.shape
+    if len(queries.shape) != 2:
+        raise InputError(f"{queries.name} must be a vector or a matrix, but its shape is {queries.shape}")
+    return match_columns(queries, points), single
+
+
+class Problem:
     """Points on a team. With `codes`, each belongs to a class."""
 
     def __init__(self, team: Team, rows: Rows, codes: np.ndarray | None = None) -> None:
@@ -29,25 +69,25 @@ class Cloud:
         if 0 in rows.shape:
             raise InputError(f"{rows.name} has shape {rows.shape}; it needs at least a point and a column")
         classes = () if codes is None else (ArrayRows(codes, "the labels"),)
-        self.shards = team.shard(Points, rows, rows.name, *classes)
-        low, high = self.shards.reduce(Points.box, into=(Min(self.dimension), Max(self.dimension)))
+        self.shards = team.shard(Part, rows, rows.name, *classes)
+        low, high = self.shards.reduce(Part.box, into=(Min(self.dimension), Max(self.dimension)))
         if max(-low.min(), high.max()) > _LARGEST:
             raise InputError(f"{rows.name} has values beyond {_LARGEST:g}, too large to square; rescale it")
         self.box = Box(low, high)
-        self.frame = Frame(self.box, self.box.noise())
-        self._warn_of(self.frame.flat)
+        self.scaling = Scaling(self.box, self.box.noise())
+        self._warn_of(self.scaling.flat)
 
-    def frame_with(self, noise: np.ndarray) -> Frame:
-        """A frame for more noise than that of float64. It warns of the columns that this makes flat."""
-        frame = Frame(self.box, noise)
-        self._warn_of(frame.flat & ~self.frame.flat)
-        return frame
+    def scaling_with(self, noise: np.ndarray) -> Scaling:
+        """A scaling for more noise than that of float64. It warns of the columns that this makes flat."""
+        scaling = Scaling(self.box, noise)
+        self._warn_of(scaling.flat & ~self.scaling.flat)
+        return scaling
 
-    def frame_for(self, tol: float) -> Frame:
-        """The frame in which to meet `tol`."""
-        return (
-            self.frame if precision(self.rows.dtype) == EPS else self.frame_with(self.box.single_noise(tol))
-        )
+    def scaling_for(self, tol: float) -> Scaling:
+        """The scaling with which to meet `tol`."""
+        if precision(self.rows.dtype) == EPS:
+            return self.scaling
+        return self.scaling_with(self.box.single_noise(tol))
 
     def _warn_of(self, flat: np.ndarray) -> None:
         if (noisy := flat & (self.box.widths > 0)).any():
@@ -57,13 +97,13 @@ class Cloud:
                 stacklevel=callers_level(),
             )
 
-    def queries(self, value: Any) -> Queries:
+    def queries(self, value: RowsLike) -> Queries:
         """`read_queries`, with the values checked."""
         queries, single = read_queries(self.team, value, self.rows)
         require_finite(queries.array, queries.name)
-        values = queries.array.data if queries.sparse else queries.array
+        values = queries.array if isinstance(queries.array, np.ndarray) else queries.array.data
         largest = max(-float(values.min(initial=0)), float(values.max(initial=0)))
-        if largest > min(_LARGEST, _FARTHEST * self.frame.unit):
+        if largest > min(_LARGEST, _FARTHEST * self.scaling.unit):
             raise InputError(f"{queries.name} has a value of size {largest:g}, too far off to compute with")
         return Queries(queries.array, single)
 
@@ -77,20 +117,23 @@ class Cloud:
         if isinstance(self.rows, ArrayRows):
             return self.rows.array, rows
         wanted, places = np.unique(rows, return_inverse=True)
-        table, *sparse = self.shards.collect(Points.pick, wanted)
+        table, *sparse = self.shards.collect(Part.pick, wanted)
         if sparse:
-            indptr = np.append(0, np.cumsum(sparse[1]))
-            table = sp.csr_array((table, sparse[0], indptr), shape=(len(wanted), self.dimension))
+            indices, counts = sparse
+            indptr = np.append(0, np.cumsum(counts))
+            table = sp.csr_array((table, indices, indptr), shape=(len(wanted), self.dimension))
         return table, places
 
-    def residuals(self, queries: np.ndarray, mixes: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-        """`weights @ points[rows] - query` for each query and its convex (rows, weights), denoised."""
-        centre, fields = self.frame.centre, (Sum(*queries.shape),)
-        (sums,) = self.shards.reduce(Points.combine, centre, mixes, into=fields, is_pass=False)
-        return self.frame.denoised(sums - (queries - centre), queries)
+    def residuals(self, queries: np.ndarray, combinations: Sequence[Combination]) -> np.ndarray:
+        """`weights @ points[rows] - query` for each query and its convex combination, denoised."""
+        centre, fields = self.scaling.centre, (Sum(*queries.shape),)
+        (sums,) = self.shards.reduce(Part.combine, centre, combinations, into=fields, is_pass=False)
+        return self.scaling.denoised(sums - (queries - centre), queries)
 
     def extremes(self, queries: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each query's nearest row, and R, its distance to the farthest point. It takes a pass."""
-        frame, fields = self.frame, (Least(1, 2, len(queries)), Max(len(queries)))
-        nearest, squares = self.shards.reduce(Points.extremes, frame.centre, frame.unit, queries, into=fields)
-        return nearest[:, 0, 1].astype(np.int64), frame.unit * np.sqrt(squares)
+        scaling, fields = self.scaling, (Least(1, 2, len(queries)), Max(len(queries)))
+        nearest, squares = self.shards.reduce(
+            Part.extremes, scaling.centre, scaling.unit, queries, into=fields
+        )
+        return nearest[:, 0, ROW].astype(np.int64), scaling.unit * np.sqrt(squares)

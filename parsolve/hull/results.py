@@ -1,78 +1,19 @@
-"""What is known of each query while a method runs, and the results made from that."""
-
-from __future__ import annotations
+"""The results, and how they are made from what a method has found."""
 
 import warnings
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
-from parsolve.hull.frame import Frame
-from parsolve.run import Outcome, State, Status
+from parsolve.hull.state import DROPPED, INSIDE, OPEN, OUTSIDE, STALLED, Answers, NearestClassState
+from parsolve.run import Outcome, Run, Status
 
-OPEN, INSIDE, OUTSIDE, STALLED, DROPPED = range(5)
-"""The values of `Ledger.verdicts`. A dropped item is a class that has lost."""
-
-STALLED_ADVICE = (
+_STALLED_ADVICE = (
     "Where a query stalled, rounding is coarser than tol: raise tol, or subtract a common offset from the "
     "points and queries."
 )
-
-
-@dataclass(kw_only=True)
-class Ledger(State):
-    """An entry per item, which is a query or else a pair of a query and a class."""
-
-    verdicts: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    normal: np.ndarray
-    offset: np.ndarray
-    admitted: int = 0
-    """The items before this one have been started. Few are open at a time, which bounds the memory."""
-    weights: list[tuple[np.ndarray, ...]] = field(default_factory=list)
-    """Pieces (items, rows, values) of the closed items' weights."""
-
-    def admit(self, count: int) -> np.ndarray:
-        """The next `count` items, or as many as are left."""
-        items = np.arange(self.admitted, min(self.admitted + count, len(self.verdicts)))
-        self.admitted += len(items)
-        return items
-
-    def try_box(self, item: int, query: np.ndarray, frame: Frame, needed: float) -> None:
-        """Decide a stalled item by a side of the box that is `needed` away. That takes no margin."""
-        beyond = abs(frame.to_box(query))
-        j = beyond.argmax()
-        if self.verdicts[item] == STALLED and beyond[j] > 0 and beyond[j] >= needed:
-            self.verdicts[item], self.lower[item], self.normal[item] = OUTSIDE, beyond[j], 0.0
-            above = query[j] > frame.high[j]
-            self.normal[item, j], self.offset[item] = (1.0, frame.high[j]) if above else (-1.0, -frame.low[j])
-
-    def weight_matrix(self, points: int, classes: int = 1) -> sp.csr_array:
-        """A row per query."""
-        nothing = (np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
-        items, rows, values = map(np.concatenate, zip(nothing, *self.weights, strict=True))
-        return sp.csr_array((values, (items // classes, rows)), shape=(len(self.verdicts) // classes, points))
-
-    def figures(self) -> dict[str, Any]:
-        """For progress and callbacks. A single query also shows its bounds."""
-        shown = {"decided": int(np.count_nonzero(self.verdicts)), "total": len(self.verdicts)}
-        if len(self.verdicts) != 1:
-            return shown
-        return shown | {"distance_lower": float(self.lower[0]), "distance_upper": float(self.upper[0])}
-
-
-def blank(items: int, columns: int) -> dict[str, Any]:
-    """The fields of a ledger in which nothing is known."""
-    return {
-        "verdicts": np.full(items, OPEN, np.int8),
-        "lower": np.zeros(items),
-        "upper": np.full(items, np.inf),
-        "normal": np.full((items, columns), np.nan),
-        "offset": np.full(items, np.nan),
-    }
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -111,31 +52,81 @@ class NearestPoint(Membership):
     distance: Any
 
 
-def membership(ledger: Ledger, points: int, outcome: dict[str, Any], advice: str) -> dict[str, Any]:
-    """The fields of a batch's `Membership`. It takes over the ledger's arrays; `advice` ends the message."""
-    verdicts, names = ledger.verdicts, [outcome["status"], Status.INSIDE, Status.OUTSIDE, Status.STALLED]
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Classification(Outcome):
+    """An entry or row per query."""
+
+    status: np.ndarray
+    label: np.ndarray
+    distance: np.ndarray
+    """To the hull of the class `label`."""
+    classes: np.ndarray
+    distance_lower: np.ndarray
+    """A column per class. The bounds of a class that lost early are far apart."""
+    distance_upper: np.ndarray
+    weights: sp.csr_array
+    """Convex within each class. Their point gives the upper bound, and the normal there the lower."""
+
+    @property
+    def success(self) -> np.ndarray:
+        return self.status == Status.CONVERGED
+
+
+M = TypeVar("M", bound=Membership)
+
+
+def membership(run: Run, answers: Answers, points: int, advice: str) -> Membership:
+    """A batch's result. It takes over the arrays of `answers`; `advice` ends the message."""
+    verdicts, names = answers.verdicts, [answers.status, Status.INSIDE, Status.OUTSIDE, Status.STALLED]
     counts = np.bincount(verdicts, minlength=len(names))
-    tally = ", ".join(f"{counts[v]} {names[v]}" for v in (INSIDE, OUTSIDE, STALLED, OPEN) if counts[v])
-    notes = [f"{tally or 'No queries'}.", outcome["message"], STALLED_ADVICE if counts[STALLED] else ""]
     if len(verdicts) == 1:
-        notes[0] = f"The query is {names[verdicts[0]]}." if verdicts[0] in (INSIDE, OUTSIDE) else ""
-    ledger.normal[verdicts != OUTSIDE] = ledger.offset[verdicts != OUTSIDE] = np.nan
-    return outcome | {
-        "message": " ".join(filter(None, (*notes, advice))),
-        "status": np.array(names, dtype=str)[verdicts],
-        "inside": verdicts == INSIDE,
-        "distance_lower": np.where(verdicts == INSIDE, 0.0, np.minimum(ledger.lower, ledger.upper)),
-        "distance_upper": ledger.upper,
-        "weights": ledger.weight_matrix(points),
-        "normal": ledger.normal,
-        "offset": ledger.offset,
-    }
+        tally = f"The query is {names[verdicts[0]]}." if verdicts[0] in (INSIDE, OUTSIDE) else ""
+    else:
+        found = [f"{counts[v]} {names[v]}" for v in (INSIDE, OUTSIDE, STALLED, OPEN) if counts[v]]
+        tally = f"{', '.join(found) or 'No queries'}."
+    notes = tally, answers.message, _STALLED_ADVICE if counts[STALLED] else "", advice
+    outcome = run.outcome(answers)
+    outcome.update(status=np.array(names, dtype=str)[verdicts], message=" ".join(filter(None, notes)))
+    answers.normal[verdicts != OUTSIDE] = answers.offset[verdicts != OUTSIDE] = np.nan
+    return Membership(
+        **outcome,
+        inside=verdicts == INSIDE,
+        distance_lower=np.where(verdicts == INSIDE, 0.0, np.minimum(answers.lower, answers.upper)),
+        distance_upper=answers.upper,
+        weights=answers.weight_matrix(points),
+        normal=answers.normal,
+        offset=answers.offset,
+    )
 
 
-def only_query(fields: dict[str, Any]) -> dict[str, Any]:
-    """The fields of a batch of one, as scalars and vectors."""
-    arrays = {name: value for name, value in fields.items() if isinstance(value, np.ndarray)}
+def only_query(batch: M) -> M:
+    """The result of a batch of one, in scalars and vectors."""
+    arrays = {name: value for name, value in vars(batch).items() if isinstance(value, np.ndarray)}
     single = {name: value.item() if value.ndim == 1 else value[0] for name, value in arrays.items()}
-    row = fields["weights"]
-    weights = sp.csr_array((row.data, row.indices, row.indptr), shape=row.shape[1:])
-    return fields | single | {"status": Status(single["status"]), "weights": weights}
+    row = batch.weights
+    single["weights"] = sp.csr_array((row.data, row.indices, row.indptr), shape=row.shape[1:])
+    single["status"] = Status(batch.status.item())
+    return replace(batch, **single)
+
+
+def classification(run: Run, state: NearestClassState, points: int, classes: np.ndarray) -> Classification:
+    verdicts, lower, upper, nearest = (
+        values.reshape(-1, len(classes))
+        for values in (state.verdicts, state.lower, state.upper, state.nearest)
+    )
+    distances = np.where(verdicts == INSIDE, 0.0, upper)
+    winners = np.lexsort((nearest, distances, verdicts == DROPPED))[:, 0]
+    unfinished, stalled = (verdicts == OPEN).any(axis=1), (verdicts == STALLED).any(axis=1)
+    status = np.select([unfinished, stalled], [str(state.status), Status.STALLED], Status.CONVERGED)
+    tally = f"Classified {np.sum(status == Status.CONVERGED)} of {len(status)} queries."
+    outcome, notes = run.outcome(state), (tally, state.message, _STALLED_ADVICE if stalled.any() else "")
+    outcome.update(status=status, message=" ".join(filter(None, notes)))
+    return Classification(
+        **outcome,
+        label=classes[winners],
+        distance=distances[np.arange(len(winners)), winners],
+        classes=classes,
+        distance_lower=np.minimum(lower, distances),
+        distance_upper=upper,
+        weights=state.weight_matrix(points, len(classes)),
+    )

@@ -5,8 +5,6 @@ column is flat. A query that comes within the column's noise of the points' rang
 and one that is farther off is measured from that range.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

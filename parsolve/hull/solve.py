@@ -1,6 +1,4 @@
-"""`Hull`: the front door."""
-
-from __future__ import annotations
+"""The front doors: `Hull`, and `classify`."""
 
 import threading
 import weakref
@@ -9,20 +7,32 @@ from contextlib import ExitStack, contextmanager
 from typing import Any, Self, Unpack
 
 import numpy as np
-import scipy.sparse as sp
 
 from parsolve.backends import open_team
+from parsolve.data import RowsLike
 from parsolve.errors import InputError, one_of, positive, whole_number
-from parsolve.hull.extreme import Extremes
-from parsolve.hull.first_order import FirstOrder
-from parsolve.hull.near_misses import NearMisses
-from parsolve.hull.pivoting import Away, Greedy, Spherical, SphericalHeuristic, Triangle
-from parsolve.hull.problem import Cloud
-from parsolve.hull.results import INSIDE, Membership, NearestPoint, membership, only_query
-from parsolve.hull.spg import SpectralGradient
-from parsolve.hull.working_set import NEAREST, SEPARATE, WITNESS, WorkingSet
+from parsolve.hull.auto.nearest_class import NearestClass
+from parsolve.hull.auto.vertices import Vertices
+from parsolve.hull.auto.working_set import NEAREST, SEPARATE, WITNESS, WorkingSet
+from parsolve.hull.method import BatchMethod
+from parsolve.hull.problem import Problem
+from parsolve.hull.published.first_order import FirstOrder
+from parsolve.hull.published.pivoting import Away, Greedy, Spherical, SphericalHeuristic, Triangle
+from parsolve.hull.published.spg import SpectralGradient
+from parsolve.hull.results import (
+    Classification,
+    Membership,
+    NearestPoint,
+    classification,
+    membership,
+    only_query,
+)
+from parsolve.hull.state import INSIDE
+from parsolve.hull.verdicts import NearMisses
 from parsolve.run import Options, Run, Status, collective
 
+DISTANCES = {"exact": NEAREST, "witness": WITNESS}
+"""The classifier's methods, and their goals."""
 _PUBLISHED: dict[str, type[FirstOrder]] = {
     "triangle": Triangle,
     "greedy": Greedy,
@@ -47,19 +57,19 @@ class Hull:
     They are not copied, so do not change them in that time. Under MPI every call is collective.
     """
 
-    def __init__(self, points: Any, *, backend: Any = "local", workers: int | None = None) -> None:
+    def __init__(self, points: RowsLike, *, backend: Any = "local", workers: int | None = None) -> None:
         with ExitStack() as stack:
             team = stack.enter_context(open_team(backend, workers))
             with team.thread_cap():
-                self._cloud = Cloud(team, team.rows(points, "points"))
-            stack.callback(self._cloud.shards.close)
+                self._problem = Problem(team, team.rows(points, "points"))
+            stack.callback(self._problem.shards.close)
             self._release = weakref.finalize(self, stack.pop_all().close)
         self._turn = threading.RLock()
 
     @collective
     def contains(
         self,
-        queries: Any,
+        queries: RowsLike,
         method: str = "auto",
         *,
         tol: float | None = None,
@@ -78,42 +88,39 @@ class Hull:
             seed, witness = whole_number(seed, "seed") % 2**64, bool(witness)
             if witness and method.startswith("spherical"):
                 raise InputError(f"{method} measures angles, not distances; use witness with another method")
-            asked = self._cloud.queries(queries)
-            problem = self._cloud, asked.take, len(asked), tol
-            misses = NearMisses(self._cloud, asked)
-            solver: Any
+            problem, asked = self._problem, self._problem.queries(queries)
+            misses, goal = NearMisses(problem, asked), WITNESS if witness else SEPARATE
+            solver: BatchMethod
             if method == "auto":
-                solver = WorkingSet(*problem, WITNESS if witness else SEPARATE, misses=misses)
+                solver = WorkingSet(problem, asked.take, len(asked), tol, goal, misses=misses)
             else:
-                solver = _PUBLISHED[method](*problem, witness, seed)
+                solver = _PUBLISHED[method](problem, asked, tol, witness, seed)
             settings = {"method": method, "tol": tol, "witness": witness, "seed": seed}
-            state = run.iterate(solver, {"solver": "hull", "queries": asked.array, **settings})
-            solver.finish(state)
-            advice = misses.advice(state, solver.frame, stretched=method == "auto" and not witness)
-            fields = membership(state, self._cloud.size, run.outcome(state), advice)
-        return Membership(**only_query(fields) if asked.single else fields)
+            state = solver.solve(run, {"solver": "hull", "queries": asked.array, **settings})
+            advice = misses.advice(state, solver.scaling, stretched=method == "auto" and not witness)
+            result = membership(run, state, problem.size, advice)
+        return only_query(result) if asked.single else result
 
     @collective
     def project(
-        self, queries: Any, method: str = "auto", *, tol: float | None = None, **options: Unpack[Options]
+        self, queries: RowsLike, method: str = "auto", *, tol: float | None = None, **options: Unpack[Options]
     ) -> NearestPoint:
         """Each query's nearest point in the hull, and its distance to within `tol` (1e-9) times R."""
         with self._run(options) as run:
             if method != "auto":
                 raise InputError(f"only the method auto gives exact projections, not {method!r}")
-            tol, asked = tolerance(tol), self._cloud.queries(queries)
-            solver = WorkingSet(self._cloud, asked.take, len(asked), tol, NEAREST)
-            state = run.iterate(solver, {"solver": "hull projection", "tol": tol, "queries": asked.array})
-            solver.finish(state)
+            problem, tol, asked = self._problem, tolerance(tol), self._problem.queries(queries)
+            solver: WorkingSet = WorkingSet(problem, asked.take, len(asked), tol, NEAREST)
+            state = solver.solve(run, {"solver": "hull projection", "tol": tol, "queries": asked.array})
             distance = np.where(state.verdicts == INSIDE, 0.0, state.upper)
             point = state.normal * -distance[:, None]
-            point += asked.array.toarray() if sp.issparse(asked.array) else asked.array
-            frame, moved = self._cloud.frame, state.verdicts != INSIDE
-            np.clip(point, frame.low, frame.high, out=point, where=moved[:, None])
-            advice = NearMisses(self._cloud, asked).advice(state, solver.frame, stretched=False)
-            fields = membership(state, self._cloud.size, run.outcome(state), advice)
-        fields |= {"point": point, "distance": distance}
-        return NearestPoint(**only_query(fields) if asked.single else fields)
+            point += asked.array if isinstance(asked.array, np.ndarray) else asked.array.toarray()
+            moved = state.verdicts != INSIDE
+            np.clip(point, problem.box.low, problem.box.high, out=point, where=moved[:, None])
+            advice = NearMisses(problem, asked).advice(state, solver.scaling, stretched=False)
+            evidence = membership(run, state, problem.size, advice)
+        result = NearestPoint(**vars(evidence), point=point, distance=distance)
+        return only_query(result) if asked.single else result
 
     @collective
     def vertices(self, **options: Unpack[Options]) -> np.ndarray:
@@ -122,7 +129,7 @@ class Hull:
         A part of the list would pass for the whole, so a limit or a signal raises `RuntimeError`.
         """
         with self._run(options) as run:
-            solver = Extremes(self._cloud)
+            solver = Vertices(self._problem)
             if solver.count == 1:
                 return solver.distinct
             state = run.iterate(solver, {"solver": "hull vertices"})
@@ -141,8 +148,8 @@ class Hull:
         self.close()
 
     def __repr__(self) -> str:
-        cloud = self._cloud
-        return f"<Hull of {cloud.size} points in {cloud.dimension} dimensions, on {cloud.team.name}>"
+        problem = self._problem
+        return f"<Hull of {problem.size} points in {problem.dimension} dimensions, on {problem.team.name}>"
 
     @contextmanager
     def _run(self, options: Options) -> Iterator[Run]:
@@ -150,6 +157,28 @@ class Hull:
             raise InputError("this Hull is closed; query it inside its `with` block, or build it again")
         if options.keys() & {"backend", "workers"}:
             raise InputError("the points are placed already; give backend and workers to Hull(...)")
-        with self._turn, Run(**options | {"backend": self._cloud.team}) as run:
-            run.use(self._cloud.shards)
+        with self._turn, Run(**options | {"backend": self._problem.team}) as run:
+            run.use(self._problem.shards)
             yield run
+
+
+@collective
+def classify(
+    points: RowsLike,
+    labels: np.ndarray,
+    queries: RowsLike,
+    method: str = "exact",
+    *,
+    tol: float | None = None,
+    **options: Unpack[Options],
+) -> Classification:
+    """For each query, the label with the nearest hull. Among hulls that tie, the nearest point wins."""
+    with Run(**options) as run:
+        goal, tol = DISTANCES[one_of(method, "the distance", DISTANCES)], tolerance(tol)
+        classes, codes = np.unique(labels, return_inverse=True)
+        problem = Problem(run.team, run.team.rows(points, "points"), codes)
+        with run.use(problem.shards):
+            asked = problem.queries(queries)
+            settings = {"solver": "nearest hull", "method": method, "tol": tol, "queries": asked.array}
+            state = NearestClass(problem, asked, len(classes), tol, goal).solve(run, settings)
+        return classification(run, state, problem.size, classes)

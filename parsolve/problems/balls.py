@@ -5,6 +5,7 @@ import numpy as np
 from parsolve.errors import one_of
 
 _STRETCH = {"a": 0.0, "b": 1.0, "c": 1.5, "d": 1.01}
+_DECOY_DEPTH = 0.45  # of the edge's length, so that the decoy is nearer to its middle than its ends are
 
 
 def ball(case: str, n: int, dimension: int = 100, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
@@ -15,10 +16,10 @@ def ball(case: str, n: int, dimension: int = 100, seed: int = 0) -> tuple[np.nda
     rng, stretch = np.random.default_rng(seed), _STRETCH[one_of(case, "case", _STRETCH)]
     points = _on_sphere(rng, n, dimension)
     points *= rng.random((n, 1)) ** (1 / dimension)
-    ends = points[np.argsort(points.sum(axis=1))[-2:]]
-    middle = ends.mean(axis=0)
+    one, other = points[np.argsort(points.sum(axis=1))[-2:]]
+    middle = (one + other) / 2
     if case in "bd":
-        decoy = middle * (1 - 0.45 * np.linalg.norm(ends[0] - ends[1]) / np.linalg.norm(middle))
+        decoy = middle * (1 - _DECOY_DEPTH * np.linalg.norm(one - other) / np.linalg.norm(middle))
         points = np.vstack((points, decoy))
     return points, stretch * middle
 

@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+_STEP = 1e-30  # a complex step does not cancel, so it can be this short
+
 
 class Pairs(ABC):
     """Solve it with `least_squares(**problem.arguments(seed))`. The pairs are the rows that are sharded."""
@@ -29,17 +31,17 @@ class Pairs(ABC):
 
     def fun(self, x: np.ndarray, i: np.ndarray, j: np.ndarray) -> np.ndarray:
         points = self.points(x)
-        return self._of_gaps(points[i] - points[j])[0]
+        residuals, _ = self._of_gaps(points[i] - points[j])
+        return residuals
 
     def jac(self, x: np.ndarray, i: np.ndarray, j: np.ndarray) -> sp.csr_array:
         count, d = self.shape
         # A point depends on its own unknowns alone, so one complex step serves all points.
-        frames = (
-            np.stack([self.points(x + 1e-30j * np.tile(unit, count)).imag for unit in np.eye(d)], -1) * 1e30
-        )
+        stepped = [self.points(x + _STEP * 1j * np.tile(unit, count)) for unit in np.eye(d)]
+        jacobians = np.stack(stepped, -1).imag / _STEP
         points = self.points(x)
-        slopes = self._of_gaps(points[i] - points[j])[1]
-        entries = np.concatenate((slopes @ frames[i], -slopes @ frames[j]), axis=-1)
+        _, slopes = self._of_gaps(points[i] - points[j])
+        entries = np.concatenate((slopes @ jacobians[i], -slopes @ jacobians[j]), axis=-1)
         columns = (d * np.column_stack((i, j))[..., None] + np.arange(d)).reshape(-1, 1, 2 * d)
         starts = np.arange(0, entries.size + 1, 2 * d)
         indices = np.broadcast_to(columns, entries.shape).ravel()
@@ -69,9 +71,8 @@ class Airport(Pairs):
     def __init__(self, count: int, seed: int = 0) -> None:
         rng, (i, j) = np.random.default_rng([seed, count]), np.triu_indices(count, 1)
         self.centers = rng.uniform(-10, 10, (count, 2))
-        self.radii = rng.uniform(
-            0, np.linalg.norm(self.centers[i] - self.centers[j], axis=1).min() / 2, count
-        )
+        closest = np.linalg.norm(self.centers[i] - self.centers[j], axis=1).min()
+        self.radii = rng.uniform(0, closest / 2, count)
         super().__init__(np.zeros((count, 2)), np.column_stack((self.radii, np.full(count, 2 * np.pi))))
 
     def points(self, x: np.ndarray) -> np.ndarray:

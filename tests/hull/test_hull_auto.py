@@ -9,7 +9,7 @@ from hull_checks import check_evidence, distance_by_nnls, inside_by_linprog, mix
 from scipy.spatial import ConvexHull
 
 import parsolve as ps
-from parsolve.hull import inner, working_set
+from parsolve.hull.auto import subproblems, working_set
 from parsolve.problems.balls import ball
 
 CLOUDS = {
@@ -159,7 +159,7 @@ def test_the_float32_sieve_loses_no_point():
 
 def test_a_batch_larger_than_the_room_for_it(monkeypatch):
     monkeypatch.setattr(working_set, "_OPEN_ENTRIES", 2000)
-    monkeypatch.setattr(inner, "_SHARED_ENTRIES", 500)
+    monkeypatch.setattr(subproblems, "_SHARED_ENTRIES", 500)
     rng, seen = np.random.default_rng(0), []
     points, queries = rng.standard_normal((500, 4)), 1.5 * rng.standard_normal((150, 4))
     result = ps.Hull(points).project(queries, callback=lambda progress: seen.append(progress.decided))

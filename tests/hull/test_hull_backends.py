@@ -10,8 +10,8 @@ from hull_checks import PUBLISHED, check_evidence, distance_by_nnls, inside_by_l
 from scipy.spatial import ConvexHull
 
 import parsolve as ps
-from parsolve.hull import working_set
-from parsolve.hull.classes import classify
+from parsolve.hull.auto import working_set
+from parsolve.hull.solve import classify
 from parsolve.problems.balls import ball
 
 SAMPLES = support.SAMPLES / "v1"
@@ -136,7 +136,7 @@ def test_stopping_and_resuming_changes_nothing(kind, tmp_path, monkeypatch):
     assert np.array_equal(solve(kind, checkpoint=path).weights.toarray(), whole.weights.toarray())
 
 
-@pytest.mark.parametrize("kind", ["project", "classify", "away", "spg"])
+@pytest.mark.parametrize("kind", ["project", "classify", "away", "spg", "triangle", "spherical-h"])
 def test_checkpoints_of_format_1_still_resume(kind, tmp_path):
     name = "classify-checkpoint.npz" if kind == "classify" else f"hull-{kind}-checkpoint.npz"
     resumed, fresh = solve(kind, checkpoint=shutil.copy(SAMPLES / name, tmp_path)), solve(kind)

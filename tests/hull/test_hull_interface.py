@@ -14,7 +14,7 @@ import support
 from hull_checks import distance_by_nnls
 
 import parsolve as ps
-from parsolve.hull.classes import classify
+from parsolve.hull.solve import classify
 
 TRIANGLE = np.array([[0.0, 0.0], [4.0, 0.0], [0.0, 1.0]])
 

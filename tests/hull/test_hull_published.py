@@ -1,13 +1,16 @@
 """The published methods: Filippozzi's iteration counts, and right answers on small awkward clouds."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from hull_checks import PUBLISHED, check_evidence, distance_by_nnls, mixtures
 
 import parsolve as ps
-from parsolve.hull import lp_as_membership, pivoting
-from parsolve.hull.parts import Points
+from parsolve.hull import lp_as_membership
+from parsolve.hull.parts import Part
+from parsolve.hull.published import pivoting
 from parsolve.problems.balls import ball, bounded_lp
 
 
@@ -69,9 +72,9 @@ def test_triangle_draws_pivots_uniformly_whatever_the_layout():
     block, slopes, zero = np.arange(12.0)[:, None], np.ones((1, 1)), np.zeros(1)
 
     def draw(cuts, sweep):
-        lot = pivoting._by_lot, 7, sweep, np.array([5.0])
-        parts = [Points(a, block[a:b], "points") for a, b in zip(cuts, cuts[1:], strict=False)]
-        return min(tuple(pivoting.best_pivots(part, zero, slopes, zero, *lot)[0][0, 0]) for part in parts)[1]
+        lot = partial(pivoting._by_lot, 7, sweep, np.array([5.0]))
+        parts = [Part(a, block[a:b], "points") for a, b in zip(cuts, cuts[1:], strict=False)]
+        return min(tuple(pivoting.best_pivots(part, zero, slopes, zero, lot)[0][0, 0]) for part in parts)[1]
 
     draws = [draw((0, 12), sweep) for sweep in range(600)]
     assert draws[:50] == [draw((0, 3, 5, 12), sweep) for sweep in range(50)]

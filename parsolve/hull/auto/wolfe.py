@@ -10,7 +10,10 @@ import numpy as np
 
 from parsolve.jit import inline, kernel
 
-_NOISE = 4e-15
+_NOISE = 4e-15  # of rho: a slope below this is rounding
+_DEPENDENT = 0.5 * _NOISE  # of rho: what is left of a column that depends on the others
+_ZERO = 0.01 * _NOISE  # of rho: a residual this short has no direction
+_CANCELLED = 0.25  # once the residual has shrunk to this share, it is made orthogonal to Q again
 
 
 @kernel
@@ -54,7 +57,7 @@ def _solve(a: np.ndarray, weights: np.ndarray, normal: np.ndarray, q: np.ndarray
         active[0], x[0], taken[nearest], size = nearest, 1.0, True, 1
 
     length = 0.0
-    for remaining in range(10 * k + 100, -1, -1):
+    for remaining in range(10 * k + 100, -1, -1):  # rounding could make it cycle
         while True:
             leaving = _advance(r, z, x, y, size)
             if leaving < 0:
@@ -65,13 +68,13 @@ def _solve(a: np.ndarray, weights: np.ndarray, normal: np.ndarray, q: np.ndarray
             for j in range(leaving, size):
                 active[j], x[j] = active[j + 1], x[j + 1]
         length = _length(e, d)
-        if length < 0.25 * cleaned_at:  # cancellation has left a part of e along Q
+        if length < _CANCELLED * cleaned_at:
             for _ in range(2):
                 _orthogonalize(q, size, e, z)
             length = _length(e, d)
             cleaned_at = length
         cleaned_at = max(cleaned_at, length)
-        if length <= 0.01 * _NOISE * rho or size > d or remaining == 0:
+        if length <= _ZERO * rho or size > d or remaining == 0:
             break
         entering, steepest = -1, float(rho * (_NOISE * length - e[d]))
         for j in range(k):
@@ -137,7 +140,7 @@ def _append(
     for _ in range(2):
         _orthogonalize(q, size, new, column)
     length = _length(new, d + 1)
-    if not length > 0.5 * _NOISE * rho:
+    if not length > _DEPENDENT * rho:
         return False
     column[size] = length
     for i in range(d + 1):

@@ -1,30 +1,29 @@
-"""The inner problems of a batch: each query's nearest point in the hull of its own few rows."""
+"""The subproblems of a batch: each query's nearest point in the hull of its own few rows."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
 
 from parsolve.data import Block, read_only, standard
-from parsolve.hull.frame import Frame, lengths
-from parsolve.hull.problem import Cloud
-from parsolve.hull.wolfe import least_norm
+from parsolve.hull.auto.wolfe import least_norm
+from parsolve.hull.problem import Problem
+from parsolve.hull.scaling import Scaling, lengths
+from parsolve.hull.verdicts import PLANE_TERMS, plane_terms
 from parsolve.jit import kernel
 
-_CHUNK_ENTRIES = 2**17  # of the problems that are solved in one call
-_CACHED_ENTRIES = 2**15  # in each array with a row per problem, so that its many sweeps stay in the cache
+_CHUNK_ENTRIES = 2**17  # of the subproblems that are solved in one call
+_CACHED_ENTRIES = 2**15  # in each array with a row per subproblem, so that its sweeps stay in the cache
 _FETCHED_ENTRIES = 2**20  # of the rows that are gathered from the shards at once
-_SHARED_ENTRIES = 2**25
+_SHARED_ENTRIES = 2**25  # of the rows that are handed to the team at once, if this process holds them
 
 
 @dataclass
-class Problems:
-    """Problem i minimizes |scale * (y - queries[asked[i]])| over the hull of `table[rows[i]]`."""
+class Subproblems:
+    """Subproblem i minimizes |scale * (y - queries[asked[i]])| over the hull of `table[rows[i]]`."""
 
-    frame: Frame
+    scaling: Scaling
     scale: np.ndarray
     queries: np.ndarray
     asked: np.ndarray
@@ -32,12 +31,13 @@ class Problems:
     """Padded with -1."""
     weights: np.ndarray
     """Where to start from."""
-    table: Block = None
+    table: Block = field(default_factory=lambda: np.empty(0))
+    """Set by `solve_all`. Until then `rows` are global."""
 
-    def part(self, some: slice | np.ndarray) -> Problems:
+    def only(self, some: slice | np.ndarray) -> Self:
         return replace(self, rows=self.rows[some], asked=self.asked[some], weights=self.weights[some])
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """Only the rows and queries in use travel to another process."""
         used, asked = np.unique(self.rows[self.rows >= 0]), np.unique(self.asked)
         return vars(self) | {
@@ -49,13 +49,13 @@ class Problems:
 
 
 class Solutions(NamedTuple):
-    """An entry or row per problem. Whatever sweeps over the columns is here, where the work is shared."""
+    """An entry or row per subproblem. Whatever sweeps over the columns is here, where the work is shared."""
 
     weights: np.ndarray
     slopes: np.ndarray
     """Minus the unit normals, in the caller's units."""
     planes: np.ndarray
-    """See `Frame.planes`."""
+    """See `plane_terms`."""
     distances: np.ndarray
     """In the scaled columns."""
     gains: np.ndarray
@@ -64,46 +64,46 @@ class Solutions(NamedTuple):
     """The distances in the caller's units."""
 
 
-def solve_all(cloud: Cloud, problems: Problems) -> Solutions:
-    """Give the problems their points, a bounded number at a time, and share them among the team."""
-    team, counts, found = cloud.team, np.count_nonzero(problems.rows >= 0, axis=1), _room_for(problems)
-    order = np.argsort(-counts, kind="stable")  # problems of one size need no padding
-    entries = np.cumsum(counts[order]) * (1 + cloud.rows.entries // cloud.size)
-    waves = entries // (_SHARED_ENTRIES if cloud.at_hand else _FETCHED_ENTRIES)
+def solve_all(problem: Problem, batch: Subproblems) -> Solutions:
+    """Give the subproblems their points, a bounded number at a time, and share them among the team."""
+    team, counts, found = problem.team, np.count_nonzero(batch.rows >= 0, axis=1), _room_for(batch)
+    order = np.argsort(-counts, kind="stable")  # subproblems of one size need no padding
+    entries = np.cumsum(counts[order]) * (1 + problem.rows.entries // problem.size)
+    waves = entries // (_SHARED_ENTRIES if problem.at_hand else _FETCHED_ENTRIES)
     for wave in np.split(order, np.flatnonzero(np.diff(waves)) + 1):
-        some = problems.part(wave)
+        some = batch.only(wave)
         used = some.rows >= 0
-        some.table, some.rows[used] = cloud.table(some.rows[used])
-        hands = min(team.size, len(wave), 1 + int(entries[-1]) // _CHUNK_ENTRIES)
-        shares = [slice(i, None, hands) for i in range(hands)]
-        for share, answer in zip(shares, team.map(solve, list(map(some.part, shares))), strict=True):
+        some.table, some.rows[used] = problem.table(some.rows[used])
+        workers = min(team.size, len(wave), 1 + int(entries[-1]) // _CHUNK_ENTRIES)
+        shares = [slice(i, None, workers) for i in range(workers)]
+        for share, answer in zip(shares, team.map(solve, list(map(some.only, shares))), strict=True):
             for whole, part in zip(found, answer, strict=True):
                 whole[wave[share]] = part
     return found
 
 
-def solve(problems: Problems) -> Solutions:
-    """One thread's, rank's or worker's share of `solve_all`. The largest problems come first."""
-    found, step = _room_for(problems), max(1, _CACHED_ENTRIES // len(problems.scale))
-    for first in range(0, len(problems.rows), step):
+def solve(batch: Subproblems) -> Solutions:
+    """One thread's, rank's or worker's share of `solve_all`. The largest subproblems come first."""
+    found, step = _room_for(batch), max(1, _CACHED_ENTRIES // len(batch.scale))
+    for first in range(0, len(batch.rows), step):
         some = slice(first, first + step)
-        _solve_into(Solutions(*(values[some] for values in found)), problems.part(some))
+        _solve_into(Solutions(*(values[some] for values in found)), batch.only(some))
     return found
 
 
-def _solve_into(found: Solutions, problems: Problems) -> None:
-    counts, scale = np.count_nonzero(problems.rows >= 0, axis=1), problems.scale
-    queries, normals = problems.queries[problems.asked], found.slopes
+def _solve_into(found: Solutions, batch: Subproblems) -> None:
+    counts, scale = np.count_nonzero(batch.rows >= 0, axis=1), batch.scale
+    queries, normals = batch.queries[batch.asked], found.slopes
     residuals, first = np.zeros(queries.shape), 0
     while first < len(counts):
         k = int(counts[first])
         some = slice(first, first + max(1, _CHUNK_ENTRIES // (k * len(scale))))
         first = some.stop
-        rows, weights = problems.rows[some, :k], problems.weights[some, :k].copy()
-        block = problems.table[np.where(rows >= 0, rows, rows[:, :1]).ravel()]
+        rows, weights = batch.rows[some, :k], batch.weights[some, :k].copy()
+        block = batch.table[np.where(rows >= 0, rows, rows[:, :1]).ravel()]
         vectors, columns = _vectors(block, queries[some], scale)
-        if (flat := problems.frame.flat[columns]).any():
-            steps = problems.frame.to_box(queries[some], columns[flat]) * scale[columns[flat]]
+        if (flat := batch.scaling.flat[columns]).any():
+            steps = batch.scaling.to_box(queries[some], columns[flat]) * scale[columns[flat]]
             vectors[:, :, flat] = steps[:, None]
         normals[some, columns] = least_norm(vectors, counts[some], weights)
         found.weights[some, :k] = weights
@@ -114,16 +114,16 @@ def _solve_into(found: Solutions, problems: Problems) -> None:
     found.gains[:] = lengths(normals)
     found.gains[found.gains == 0] = 1.0
     normals /= found.gains[:, None]
-    found.planes[:] = problems.frame.planes(queries, normals)
+    found.planes[:] = plane_terms(batch.scaling, queries, normals)
     normals *= -1
 
 
-def _room_for(problems: Problems) -> Solutions:
-    count, width = problems.rows.shape
+def _room_for(batch: Subproblems) -> Solutions:
+    count, width = batch.rows.shape
     return Solutions(
         weights=np.zeros((count, width)),
-        slopes=np.zeros((count, len(problems.scale))),
-        planes=np.zeros((count, 4)),
+        slopes=np.zeros((count, len(batch.scale))),
+        planes=np.zeros((count, PLANE_TERMS)),
         distances=np.zeros(count),
         gains=np.zeros(count),
         upper=np.zeros(count),
@@ -132,9 +132,9 @@ def _room_for(problems: Problems) -> Solutions:
 
 def _vectors(block: Block, queries: np.ndarray, scale: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`scale * (row - query)` for each query's rows, in the columns that are not all zero, and those."""
-    if sp.issparse(block) and block.nnz >= len(scale):  # too full for picking its columns to pay
+    if not isinstance(block, np.ndarray) and block.nnz >= len(scale):  # too full for picking columns to pay
         block = block.toarray()
-    if not sp.issparse(block):
+    if isinstance(block, np.ndarray):
         return _differences(standard(block, "points"), queries, scale)
     stored = np.union1d(block.indices, np.flatnonzero(queries.any(axis=0)))
     parts = block.data.astype(np.float64), np.searchsorted(stored, block.indices), block.indptr

@@ -1,0 +1,50 @@
+"""Classification by the nearest class hull (Filippozzi, 2023, section 3.6.3).
+
+A query is projected on all classes' hulls at once. A class is dropped when its lower bound exceeds another's
+upper bound, or when another class holds the query and has a nearer point.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from parsolve.hull.auto.scan import Allowed
+from parsolve.hull.auto.working_set import WorkingSet
+from parsolve.hull.problem import Problem, Queries
+from parsolve.hull.state import DROPPED, INSIDE, OPEN, NearestClassState
+
+_FIRST_ROWS = 24  # most classes lose on a rough bound, and k grows for the others
+
+
+class NearestClass(WorkingSet[NearestClassState]):
+    """Item i pairs query `i // classes` with class `i % classes`."""
+
+    state_type = NearestClassState
+    keeps_normals = False
+
+    def __init__(self, problem: Problem, queries: Queries, classes: int, tol: float, goal: float) -> None:
+        super().__init__(problem, queries.take, len(queries) * classes, tol, goal)
+        self.together, self.k = classes, min(self.k, _FIRST_ROWS)
+
+    def start(self) -> NearestClassState:
+        return NearestClassState(**vars(super().start()), nearest=np.full(self.count, np.inf))
+
+    def allowed(self, items: np.ndarray) -> Allowed:
+        return replace(super().allowed(items), classes=items % self.together)
+
+    def review(self, state: NearestClassState, new: np.ndarray, scores: np.ndarray) -> None:
+        state.nearest[new] = scores
+        items = state.supports.items[state.verdicts[state.supports.items] == OPEN]
+        queries, query = np.unique(items // self.together, return_inverse=True)
+        uppers, nearests = self._by_query(state.upper)[queries], self._by_query(state.nearest)[queries]
+        holding = self._by_query(state.verdicts)[queries] == INSIDE
+        farther = state.lower[items] > uppers.min(axis=1)[query] + self.target * self.scaling.unit
+        loses_tie = state.nearest[items] > np.where(holding, nearests, np.inf).min(axis=1)[query]
+        state.verdicts[items[farther | loses_tie]] = DROPPED
+
+    def figures(self, state: NearestClassState) -> dict[str, float]:
+        decided = (self._by_query(state.verdicts) != OPEN).all(axis=1)
+        return {"decided": int(decided.sum()), "total": len(decided)}
+
+    def _by_query(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(-1, self.together)

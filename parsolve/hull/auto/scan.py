@@ -1,0 +1,83 @@
+"""The pass of the working-set method: for each of many queries, the k points with the least scores."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from parsolve.hull.auto.scores import Heaps, Scoring, dense_scores, offer, sparse_scores
+from parsolve.hull.auto.screening import MOST_COLUMNS, Screen
+from parsolve.hull.parts import Part
+
+_FEW = 6  # up to this many queries, making a float32 tile costs more than it saves
+_GOLDEN = 0.618034  # its multiples, modulo 1, are spread evenly however many are taken
+
+
+@dataclass(frozen=True)
+class Allowed:
+    """Which rows the queries of a pass may get."""
+
+    skipped: np.ndarray
+    """For each query, a row that it must not get, or -1."""
+    classes: np.ndarray | None = None
+    """For each query, the class that it is confined to."""
+    hidden: np.ndarray | None = None
+    """Rows that no query gets."""
+
+
+@dataclass(frozen=True)
+class Scan:
+    """What one pass asks. `k` and `ceilings` have an entry per query."""
+
+    widths: np.ndarray
+    """Of the columns."""
+    scoring: Scoring
+    k: np.ndarray
+    ceilings: np.ndarray
+    """Only scores below these are wanted."""
+    allowed: Allowed
+
+
+def least_scores(part: Part, scan: Scan) -> tuple[np.ndarray]:
+    """Records (score, row), k for each query and padded with infinity. Of equal scores only one is kept."""
+    records, (centre, scale, slopes, bends) = np.full((len(scan.k), scan.k.max(), 2), np.inf), scan.scoring
+    for chosen, rows in _groups(part, scan.allowed):
+        heaps = Heaps.empty(scan.k[chosen], scan.ceilings[chosen], scan.allowed.skipped[chosen] - part.start)
+        _fill(heaps, part, rows, Scoring(centre, scale, slopes[chosen], bends[chosen]), scan.widths)
+        records[chosen, : heaps.scores.shape[1]] = heaps.records(part.start)
+    return (records,)
+
+
+def _groups(part: Part, allowed: Allowed) -> Iterator[tuple[slice | np.ndarray, np.ndarray | None]]:
+    """The queries that may get the same local rows, and those rows; None stands for all."""
+    if allowed.classes is not None:
+        for code in np.intersect1d(allowed.classes, list(part.classes)):
+            yield np.flatnonzero(allowed.classes == code), part.classes[code]
+    elif allowed.hidden is not None:
+        hidden = allowed.hidden[part.own(allowed.hidden)] - part.start
+        yield slice(None), np.delete(np.arange(part.size), hidden)
+    else:
+        yield slice(None), None
+
+
+def _fill(heaps: Heaps, part: Part, rows: np.ndarray | None, scoring: Scoring, widths: np.ndarray) -> None:
+    count = len(scoring.slopes)
+    if not isinstance(part.block, np.ndarray):
+        scoring = scoring._replace(slopes=np.asfortranarray(scoring.slopes))
+        for tile in _tiles(part, rows, part.tile_rows(count)):
+            offer(heaps, tile, sparse_scores(part.block, tile, scoring))
+    elif count <= _FEW or part.dimension >= MOST_COLUMNS:
+        for tile in _tiles(part, rows, 8 * part.tile_rows(count)):
+            offer(heaps, tile, dense_scores(part.block, tile, scoring))
+    else:
+        screen = Screen(scoring, widths, heaps)
+        for tile in _tiles(part, rows, screen.tile_rows):
+            screen.offer(part.block, tile)
+
+
+def _tiles(part: Part, rows: np.ndarray | None, size: int) -> Iterator[np.ndarray]:
+    """Runs of `rows`, out of order: on sorted points, every row would displace the one before it."""
+    count = part.size if rows is None else len(rows)
+    firsts = np.arange(0, count, size)
+    for first in firsts[np.argsort(np.arange(len(firsts)) * _GOLDEN % 1)]:
+        yield np.arange(first, min(first + size, count)) if rows is None else rows[first : first + size]

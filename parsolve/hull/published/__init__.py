@@ -1,0 +1,1 @@
+"""The first-order methods that Filippozzi (2023) compares."""

@@ -1,0 +1,109 @@
+"""The checks before a verdict of outside: that a hyperplane holds in spite of rounding, and by how much."""
+
+import numpy as np
+
+from parsolve.hull.problem import Problem, Queries
+from parsolve.hull.rounding import EPS, TOL_FOR_SINGLE_NOISE, named, precision
+from parsolve.hull.scaling import Scaling, lengths
+from parsolve.hull.state import OUTSIDE, STALLED, Answers
+
+PLANE_TERMS = 4
+"""The columns of `plane_terms`."""
+_TINY = float(np.finfo(np.float64).smallest_subnormal)
+_COARSEST_TOL = 1e-2  # that is worth advising
+
+
+def plane_terms(scaling: Scaling, queries: np.ndarray, normals: np.ndarray) -> np.ndarray:
+    """For each query and its unit normal, the numbers that `separate` needs.
+
+    In any order, a sum of t products is off by at most t * EPS / 2 times the sum of their sizes. The
+    margins allow that once for the sums here and once for those of whoever checks.
+    """
+    sizes, centred = np.abs(normals), queries - scaling.centre
+    terms = np.count_nonzero(normals, axis=1) + 4
+    base = normals @ scaling.centre + terms * (EPS * (sizes @ scaling.magnitude) + _TINY)
+    limit = np.vecdot(normals, queries) - terms * EPS * np.vecdot(sizes, np.abs(queries))
+    noise = terms * EPS * (np.vecdot(sizes, np.abs(centred)) + sizes @ (scaling.high - scaling.low))
+    return np.column_stack((np.vecdot(normals, centred), noise, base, limit))
+
+
+def query_levels(planes: np.ndarray) -> np.ndarray:
+    """`normal @ (query - centre)`, from `plane_terms`."""
+    return planes[:, 0]
+
+
+def separate(answers: Answers, items: np.ndarray, planes: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """Enter the items' offsets and lower bounds, and say which hyperplanes prove their query outside.
+
+    `heights` has the computed greatest `normal @ (v - centre)`.
+    """
+    levels, noise, bases, limits = planes.T
+    answers.offset[items], answers.lower[items] = bases + heights, np.maximum(0.0, levels - heights - noise)
+    return bases + heights < limits
+
+
+def separate_by_box(answers: Answers, item: int, query: np.ndarray, scaling: Scaling, needed: float) -> None:
+    """Decide a stalled item by a side of the box that is `needed` away. That takes no margin."""
+    beyond = abs(scaling.to_box(query))
+    j = beyond.argmax()
+    if answers.verdicts[item] == STALLED and beyond[j] > 0 and beyond[j] >= needed:
+        answers.verdicts[item], answers.lower[item], answers.normal[item] = OUTSIDE, beyond[j], 0.0
+        sign, side = (1.0, scaling.high[j]) if query[j] > scaling.high[j] else (-1.0, scaling.low[j])
+        answers.normal[item, j], answers.offset[item] = sign, sign * side
+
+
+class NearMisses:
+    """Queries that are outside by no more than the rounding of the input's type, such as means in float32.
+
+    The verdict stands, as its hyperplane holds. The message says how little it means, and which `tol` to use.
+    """
+
+    def __init__(self, problem: Problem, queries: Queries) -> None:
+        eps = precision(problem.rows.dtype, queries.array.dtype)
+        self.problem, self.type = problem, "float64" if eps == EPS else "float32"
+        self.rounding = problem.box.rounding(eps)
+        self.length = float(lengths(self.rounding[None])[0])
+
+    def unclear(self, lower: np.ndarray, upper: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        """Which queries' bounds leave it open whether they miss by rounding alone."""
+        return self._barely_separated(lower, normals, among=upper > self.length)
+
+    def advice(self, answers: Answers, scaling: Scaling, stretched: bool) -> str:
+        """Sentences for the message. `stretched` says whether the solver measured in stretched columns."""
+        notes = self._on_values(answers, scaling, stretched), self._on_narrow_columns(answers, scaling)
+        return " ".join(filter(None, notes))
+
+    def _on_values(self, answers: Answers, scaling: Scaling, stretched: bool) -> str:
+        close = (answers.verdicts == OUTSIDE) & (answers.upper <= self.length)
+        near = self._barely_separated(answers.lower, answers.normal, among=close)
+        if not (count := np.count_nonzero(near)):
+            return ""
+        who = "It is" if len(near) == 1 else f"{count} of them {'is' if count == 1 else 'are'}"
+        miss, cure = answers.upper[near].max() * scaling.stretch.max(), "raise tol"
+        if stretched:
+            miss = min(miss, lengths((self.rounding * scaling.stretch)[None])[0])
+        if 0 < miss < _COARSEST_TOL * scaling.radius:
+            cure += f" to {10 ** np.ceil(np.log10(miss / scaling.radius)):.0e}"
+        return f"{who} outside by no more than the rounding of {self.type}; to allow that, {cure}."
+
+    def _on_narrow_columns(self, answers: Answers, scaling: Scaling) -> str:
+        """Noise of float32 cannot be told from small units, so it counts, and the user has to judge."""
+        box, rows = self.problem.box, self.problem.rows
+        close = (answers.verdicts == OUTSIDE) & (answers.lower <= TOL_FOR_SINGLE_NOISE * scaling.radius)
+        if precision(rows.dtype) == EPS or not close.any():
+            return ""
+        allowed = box.single_noise(TOL_FOR_SINGLE_NOISE)
+        suspects = box.narrow() & ~(scaling.flat & (scaling.noise >= allowed))
+        if not suspects.any():
+            return ""
+        tol = f"{TOL_FOR_SINGLE_NOISE:.0e}"
+        cure = f" or raise tol to {tol}" if (box.widths <= allowed)[suspects].all() else ", whatever tol is"
+        return (
+            f"A query may be outside only by the rounding of float32 in {named(suspects, rows.columns)}; "
+            f"if that is noise, drop it{cure}."
+        )
+
+    def _barely_separated(self, lower: np.ndarray, normals: np.ndarray, among: np.ndarray) -> np.ndarray:
+        found = among & (lower <= self.length)
+        found[found] = lower[found] <= abs(normals[found]) @ self.rounding
+        return found
