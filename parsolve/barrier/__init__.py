@@ -1,5 +1,4 @@
 """Minimizing a convex cost under very many constraints, with logarithmic barriers."""
 
-from parsolve.barrier.solve import Minimum, minimize
-
-__all__ = ["Minimum", "minimize"]
+from parsolve.barrier.results import Minimum
+from parsolve.barrier.solve import minimize

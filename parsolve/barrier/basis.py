@@ -6,69 +6,65 @@ Gram matrix of the new columns is formed from the rows again, which wins back up
 in repeated Cholesky QR (Fukaya et al., 2020). The other columns stay, and so does their sparsity.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from parsolve.backends import Max, Sum
+from parsolve.backends import Sum
 from parsolve.barrier.functions import LinearCost
 from parsolve.barrier.parts import LinearPart, Part, SmoothPart
-from parsolve.barrier.problem import Program
-from parsolve.barrier.units import even_units, row_extent, sample_stride
+from parsolve.barrier.problem import LEAST_UNIT, Problem
+from parsolve.linalg.differences import forward_stencil
 
 _PARALLEL = 1e-8  # the squared sine, of a column's angle to the others, from which a basis is worth its cost
 _APART = 1e-3  # the squared sine that the columns of a new basis keep
 _NOISE = 4e-15  # a column that cancels to this share of its terms depends on the others exactly
-_ROUNDS = 6
+_ROUNDS = 6  # two or three win back all digits; the rest are for columns that are promoted late
 _FEW_UNKNOWNS = 50  # up to this many, it costs little if all bounds become rows
-_ORDINARY = 1e-2, 1e3  # lengths for which the unit 1 serves
+_SAMPLE = 64  # rows for each column; if so many show no parallels, the rest is not read
+_RESOLVED = 1e-12  # of x; a length that rounding cannot resolve says only that x is a stationary point
+_SHORT, _LONG = 1e-2, 1e3  # lengths for which the unit 1 serves
 _STEPS = 1e-12, 1e-8, 1e-4, 1.0  # tried in turn, until a gradient changes
 _VISIBLE = 1e-11  # the relative change of a gradient that is taken for curvature
 
 
-def choose_basis(program: Program, x: np.ndarray, stalled: bool = False) -> np.ndarray | None:
+@np.errstate(all="ignore")
+def choose_basis(problem: Problem, x: np.ndarray, stalled: bool = False) -> np.ndarray | None:
     """T for a solve from x, or None if the caller's own unknowns serve.
 
     If a solve has `stalled` at x, rows count by their nearness to x: a far one may have hidden the trouble.
     """
-    with np.errstate(all="ignore"):
-        units = program.units if program.linear else lengths(program, x)
-        if (T := _find_parallels(program, x, units, stalled)) is not None:
-            return T
-    if stalled:
-        return np.diag(units)
-    return None if program.linear or are_ordinary(units) else np.diag(units)
+    units = problem.units if problem.linear else lengths(problem, x)
+    if (T := _find_parallels(problem, x, units, stalled)) is not None:
+        return T
+    serve = problem.linear or are_ordinary(units)
+    return None if serve and not stalled else np.diag(units)
 
 
 def are_ordinary(units: np.ndarray) -> bool:
-    return bool(_ORDINARY[0] <= units.min() and units.max() <= _ORDINARY[1])
+    return bool(units.min() >= _SHORT and units.max() <= _LONG)
 
 
 @np.errstate(all="ignore")
-def lengths(program: Program, x: np.ndarray) -> np.ndarray:
+def lengths(problem: Problem, x: np.ndarray) -> np.ndarray:
     """For each unknown of a nonlinear program, the least distance over which some part of it changes much."""
-    cost, shards, (lo, hi) = program.cost, program.shards, program.box
+    cost, shards, (lo, hi) = problem.cost, problem.shards, problem.box
     found = [hi - lo]
     if not isinstance(cost, LinearCost):
-        bends = np.diag(cost.hessian(x)) if cost.has_hessian else _bends(cost.gradient, x, program.box)
+        bends = np.diag(cost.hessian(x)) if cost.has_hessian else _bends(cost.gradient, x, problem.box)
         found.append(_lengths_of(0.0, cost.gradient(x), bends))
-    if not program.flat:
-        fields = Sum(), Sum(program.n), Sum(program.n)
+    if not problem.polyhedral:
+        fields = Sum(), Sum(problem.n), Sum(problem.n)
         found.append(_lengths_of(*shards.reduce(_summed_rows, x, into=fields)))
-    if program.m:
-        even, used = even_units(shards, program.n, program.m)
-        extent = shards.reduce(row_extent, even, into=(Max(),))[0]
-        found.append(np.where(used, even * extent, np.inf))
+    if problem.m:
+        even, (entries,) = problem.even_units(), shards.reduce(_entries, x, LinearPart, into=(Sum(len(x)),))
+        found.append(np.where(entries > 0, even * problem.extent(even), np.inf))
     least = np.where(np.array(found) > 0, found, np.inf).min(axis=0)
-    known = least < np.inf
-    # A length that rounding cannot resolve at x says only that x is a stationary point.
-    known &= least > 1e-12 * np.abs(x)
+    known = (least < np.inf) & (least > _RESOLVED * np.abs(x))
     typical = np.median(least[known]) if known.any() else 1.0
-    return np.exp2(np.round(np.log2(np.where(known, least, typical).clip(1e-50, 1e50))))
+    return np.exp2(np.round(np.log2(np.where(known, least, typical).clip(LEAST_UNIT, 1 / LEAST_UNIT))))
 
 
 def _lengths_of(height: float, gradient: np.ndarray, bends: np.ndarray) -> np.ndarray:
@@ -105,24 +101,22 @@ def _bends(gradient: Callable[[np.ndarray], np.ndarray], x: np.ndarray, box: np.
 
 
 def _moved(x: np.ndarray, j: int, step: float, box: np.ndarray) -> np.ndarray:
-    """x with entry j moved by `step` toward its farther bound, but at most half of the way."""
-    moved, below, above = x.copy(), x[j] - box[0, j], box[1, j] - x[j]
-    moved[j] += min(step, above / 2) if above >= below else -min(step, below / 2)
-    return moved
+    """x with entry j moved by `step`, but at most half of the way to a bound."""
+    return np.where(np.arange(len(x)) == j, forward_stencil(x, np.full(len(x), step), *(x + box) / 2)[0], x)
 
 
-def _find_parallels(program: Program, x: np.ndarray, units: np.ndarray, stalled: bool) -> np.ndarray | None:
+def _find_parallels(problem: Problem, x: np.ndarray, units: np.ndarray, stalled: bool) -> np.ndarray | None:
     """A basis without nearly parallel columns, or None if the program has none."""
-    n, (lo, hi), own = program.n, program.box, np.diag(units)
+    n, (lo, hi), own = problem.n, problem.box, np.diag(units)
     loose = lo < hi
-    slopes = _sampled_gradients(program, x, units)
+    slopes = _sampled_gradients(problem, x, units)
 
     def gram_in(T: np.ndarray, stride: int = 1) -> np.ndarray:
         arguments = sp.csr_array(T), x, units, stride, stalled
-        gram = program.shards.reduce(_gram, *arguments, into=(Sum(n, n),), is_pass=stride == 1)[0]
+        (gram,) = problem.shards.reduce(Part.gram, *arguments, into=(Sum(n, n),), is_pass=stride == 1)
         return gram + (slopes @ T).T @ (slopes @ T)
 
-    if (stride := sample_stride(program.m, n)) > 1 and not stalled:
+    if (stride := problem.m // (_SAMPLE * n)) > 1 and not stalled:
         sample = gram_in(own, stride)
         if np.diag(sample).all() and not _has_parallels(sample, loose):
             return None
@@ -130,10 +124,10 @@ def _find_parallels(program: Program, x: np.ndarray, units: np.ndarray, stalled:
         return None
     # In a large program with few rows, slack columns span all others, and their bounds tell them apart.
     # What can be parallel there are the columns that are free, or that have an entry in most rows.
-    entries = program.shards.reduce(_count_entries, x, into=(Sum(n),))[0]
-    suspects = loose & ((np.isinf(lo) & np.isinf(hi)) | (2 * entries >= program.m))
+    (entries,) = problem.shards.reduce(_entries, x, Part, into=(Sum(n),))
+    suspects = loose & ((np.isinf(lo) & np.isinf(hi)) | (2 * entries >= problem.m))
     choices = [suspects]
-    if (stalled or program.m >= 2 * n or n <= _FEW_UNKNOWNS) and (suspects != loose).any():
+    if (stalled or problem.m >= 2 * n or n <= _FEW_UNKNOWNS) and (suspects != loose).any():
         choices.insert(0, loose)
     found = (_separated(gram_in, gram, units, among) for among in choices if _has_parallels(gram, among))
     return next((T for T in found if T is not None), None)
@@ -187,25 +181,20 @@ def _projections(gram: np.ndarray, onto: np.ndarray, columns: np.ndarray) -> np.
     return np.where(np.abs(shares) > _NOISE * others, shares / norms, 0)
 
 
-def _gram(
-    part: Part, T: sp.csr_array, x: np.ndarray, units: np.ndarray, stride: int, by_nearness: bool
-) -> tuple[np.ndarray]:
-    return (part.gram(T, x, units, stride if isinstance(part, LinearPart) else 1, by_nearness),)
+def _entries(part: Part, x: np.ndarray, kind: type) -> tuple[np.ndarray]:
+    """The nonzeros of each column, in the parts of this `kind`."""
+    return ((part.jacobian(x) != 0).sum(axis=0) if isinstance(part, kind) else np.zeros(len(x)),)
 
 
-def _count_entries(part: Part, x: np.ndarray) -> tuple[np.ndarray]:
-    return ((part.jacobian(x) != 0).sum(axis=0),)
-
-
-def _sampled_gradients(program: Program, x: np.ndarray, units: np.ndarray) -> np.ndarray:
+def _sampled_gradients(problem: Problem, x: np.ndarray, units: np.ndarray) -> np.ndarray:
     """Unit gradients of the cost, and of the few curved rows' sum, around x. They stand in for rows."""
     functions: list[Callable[[np.ndarray], np.ndarray]]
-    functions = [] if isinstance(program.cost, LinearCost) else [program.cost.gradient]
-    if not program.flat and program.m < 2 * program.n:  # more rows show the columns by themselves
-        functions.append(lambda point: program.audit(point, np.ones(program.m)).force)
+    functions = [] if isinstance(problem.cost, LinearCost) else [problem.cost.gradient]
+    if not problem.polyhedral and problem.m < 2 * problem.n:  # more rows show the columns by themselves
+        functions.append(lambda point: problem.audit(point, np.ones(problem.m)).slope)
     if not functions:
-        return np.empty((0, program.n))
-    points = [x, *(_moved(x, j, units[j], program.box) for j in range(program.n))]
+        return np.empty((0, problem.n))
+    points = [x, *(_moved(x, j, units[j], problem.box) for j in range(problem.n))]
     rows = np.array([function(point) for function in functions for point in points])
     rows = rows / np.linalg.norm(rows * units, axis=1, keepdims=True)
     return rows[np.isfinite(rows).all(axis=1)]

@@ -1,14 +1,12 @@
 """The rows whose two sides are equal. They are few enough for every rank to hold them."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np
 import scipy.linalg as la
 
 from parsolve.barrier.parts import ROUNDING
-from parsolve.barrier.problem import Program
+from parsolve.barrier.problem import Problem
 
 _DEPENDENT = 1e-11  # the relative pivot below which an equation repeats the others
 _SUSPECTS = 3  # left-out equations that are tried for a contradiction
@@ -17,13 +15,14 @@ _SUSPECTS = 3  # left-out equations that are tried for a contradiction
 class Equations:
     """E·x = targets, for a largest independent set of the equations, which are the program's `rows`."""
 
-    def __init__(self, program: Program) -> None:
-        self._program, self._loose = program, program.box[0] < program.box[1]
-        _, self._all, self._all_targets, _, norms = program.linearize(np.zeros(program.n), program.equations)
-        even = (self._all * program.units / norms[:, None])[:, self._loose]
-        self._kept = _independent_rows(even, max(_DEPENDENT, program.noise))
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self._loose = problem, problem.lo < problem.hi
+        found = problem.linearize(np.zeros(problem.n), problem.equations)
+        self._all, self._all_targets, norms = found.J, found.lower, found.scale
+        even = (self._all * problem.units / norms[:, None])[:, self._loose]
+        self._kept = _independent_rows(even, max(_DEPENDENT, problem.noise))
         self.rows, self.E, self.targets, self._even, self._norms = (
-            a[self._kept] for a in (program.equations, self._all, self._all_targets, even, norms)
+            a[self._kept] for a in (problem.equations, self._all, self._all_targets, even, norms)
         )
 
     def hold_at(self, x: np.ndarray) -> bool:
@@ -33,7 +32,7 @@ class Equations:
         """The solution that is nearest to x."""
         x = x.copy()
         change = _least_squares(self._even, (self.targets - self.E @ x) / self._norms)
-        x[self._loose] += change * self._program.units[self._loose]
+        x[self._loose] += change * self._problem.units[self._loose]
         return x
 
     def contradictions(self, solution: np.ndarray) -> Iterator[np.ndarray]:
@@ -41,16 +40,16 @@ class Equations:
         misses = self._all @ solution - self._all_targets
         misses[self._kept] = 0
         # Any entry of the solution carries the rounding errors of the largest.
-        units = self._program.units
+        units = self._problem.units
         sizes = np.abs(self._all) @ units * np.abs(solution / units).max() + np.abs(self._all_targets)
         for worst in np.argsort(-np.abs(misses) / np.where(sizes > 0, sizes, 1))[:_SUSPECTS]:
             if misses[worst]:
                 yield self._cancelling(worst) * np.sign(misses[worst])
 
     def _cancelling(self, worst: int) -> np.ndarray:
-        weights = _least_squares(self._even.T, (self._all[worst] * self._program.units)[self._loose])
-        y = np.zeros(self._program.m)
-        y[self.rows], y[self._program.equations[worst]] = -weights / self._norms, 1
+        weights = _least_squares(self._even.T, (self._all[worst] * self._problem.units)[self._loose])
+        y = np.zeros(self._problem.m)
+        y[self.rows], y[self._problem.equations[worst]] = -weights / self._norms, 1
         return y
 
 

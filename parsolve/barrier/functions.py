@@ -1,17 +1,25 @@
 """The caller's smooth functions, with their values checked and missing Hessians filled in."""
 
-from __future__ import annotations
-
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from parsolve.backends import Team
 from parsolve.constraints import CheckedSmooth
 from parsolve.data import Block, dense, returned
 from parsolve.errors import InputError
+from parsolve.linalg.differences import difference_hessian
+
+_STEP = 1e-7  # about the root of the machine's precision, which balances rounding against truncation
+_LEAST_STEP = 1e-13  # of x, which a shorter step would hardly change
+_NEAR_BOUND = 1e-3  # of the distance to a bound, the scale on which a function such as x·ln x bends
+_CHECK_STEP = 1e-4  # of the room about x; long, as the check of a gradient is only for gross errors
+_GROSS = 1e-2  # the relative error of a gradient that is refused
+_COST_NOISE = 1e-12  # the relative rounding error of a cost
 
 
 class Cost(Protocol):
@@ -46,9 +54,9 @@ class SmoothCost:
     """Every rank calls the functions, and an error on one is raised on all."""
 
     team: Team
-    fun: Callable[..., Any]
-    jac: Callable[..., Any]
-    hess: Callable[..., Any] | None
+    fun: Callable[[np.ndarray], ArrayLike]
+    jac: Callable[[np.ndarray], ArrayLike]
+    hess: Callable[[np.ndarray], ArrayLike] | None
     box: np.ndarray
 
     @property
@@ -77,14 +85,16 @@ class SmoothCost:
                 "the cost or its gradient is not finite at the start; give an x0 at which it is defined"
             )
         room = np.minimum(np.maximum(1, np.abs(x)), np.abs(self.box - x).min(axis=0))
-        way = 1e-4 * room * np.cos(np.arange(len(x)) + 0.5)
+        way = _CHECK_STEP * room * np.cos(np.arange(len(x)) + 0.5)
         with np.errstate(all="ignore"):
             long, short = ((self.value(x + h * way) - self.value(x - h * way)) / (2 * h) for h in (1, 0.13))
             # The two quotients differ by about their own error.
-            doubt = 100 * abs(long - short) + 1e-2 * np.abs(gradient) @ np.abs(way) + 1e-12 * abs(fun)
+            doubt = (
+                abs(long - short) / _GROSS + _GROSS * np.abs(gradient) @ np.abs(way) + _COST_NOISE * abs(fun)
+            )
             # A convex cost's slope lies between its one-sided quotients, even if the step is far too long.
             doubt += abs(self.value(x + way) + self.value(x - way) - 2 * fun) / 2
-            if short and abs(long - gradient @ way) > doubt + 1e-2 * abs(long):
+            if short and abs(long - gradient @ way) > doubt + _GROSS * abs(long):
                 raise InputError(
                     "jac is not the gradient of the cost: differences at the start contradict it"
                 )
@@ -93,36 +103,28 @@ class SmoothCost:
         return _numbers(self.jac(x.copy()), len(x), "jac", f"the gradient, {len(x)} real numbers")
 
 
-def _numbers(found: Any, size: int, name: str, wanted: str) -> np.ndarray:
-    found = returned(found, name)
+def _numbers(given: ArrayLike, size: int, name: str, wanted: str) -> np.ndarray:
+    found = returned(given, name)
     found = found.toarray() if hasattr(found, "toarray") else found
     if found.size != size or found.dtype.kind not in "iuf":
         raise InputError(f"{name} must return {wanted}, not {found.dtype} of shape {found.shape}")
     return found.astype(np.float64).ravel()
 
 
-def square(found: Any, size: int, name: str) -> np.ndarray:
+def square(found: ArrayLike, size: int, name: str) -> np.ndarray:
     """A Hessian that came as an array, a sparse matrix or an operator, as a new array."""
-    found = found @ np.eye(size) if hasattr(found, "matvec") else found
+    found = operator.matmul(found, np.eye(size)) if hasattr(found, "matvec") else found
     return _numbers(found, size * size, name, f"a real matrix of shape {(size, size)}").reshape(size, size)
 
 
 def differenced(
-    gradient: Callable[[np.ndarray], np.ndarray], x: np.ndarray, box: np.ndarray, step: float = 1e-7
+    gradient: Callable[[np.ndarray], np.ndarray], x: np.ndarray, box: np.ndarray, step: float = _STEP
 ) -> np.ndarray:
     """A Hessian by one-sided differences of `gradient`, which is called inside the bounds `box` only."""
-    below, above = x - box[0], box[1] - x
-    # Near a bound a function such as x·ln x bends on the scale of the distance to it.
+    size, room = np.maximum(1, np.abs(x)), np.abs(box - x).min(axis=0)
     # Far from the origin the step grows only with the root of x, as its rounding error does.
-    size = np.maximum(1, np.abs(x))
-    steps = np.clip(1e-3 * np.minimum(below, above), 1e-13 * size, step * np.sqrt(size))
-    steps = np.where(above >= below, np.minimum(steps, above), -np.minimum(steps, below))
-    here, hessian = gradient(x), np.zeros((len(x), len(x)))
-    for j in np.flatnonzero(steps):
-        moved = x.copy()
-        moved[j] += steps[j]
-        hessian[j] = (gradient(moved) - here) / (moved[j] - x[j])
-    return (hessian + hessian.T) / 2
+    steps = np.clip(_NEAR_BOUND * room, _LEAST_STEP * size, step * np.sqrt(size))
+    return difference_hessian(gradient, x, steps, *box)
 
 
 def squared_balls(block: CheckedSmooth) -> CheckedSmooth:

@@ -1,59 +1,37 @@
 """The whole problem as a method sees it: a cost, bounds, and reductions over the sharded rows."""
 
-from __future__ import annotations
-
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
 
 import numpy as np
 
-from parsolve.backends import Group, Max, Min, Shards, Sum
+from parsolve.backends import Field, Group, Max, Min, Shards, Sum
 from parsolve.barrier.functions import Cost, LinearCost
-from parsolve.barrier.parts import LinearPart, Part, SmoothPart
-from parsolve.barrier.units import choose_units
+from parsolve.barrier.parts import Audit, Linearized, LinearPart, Part, SmoothPart
 from parsolve.constraints import Checked, CheckedLinear, CheckedSmooth
+from parsolve.data import Block
 from parsolve.errors import InputError
+from parsolve.linalg.scaling import even_metric
 from parsolve.run import Run
 
-_MOST_EQUATION_ENTRIES = 50_000_000
+_MOST_EQUATION_ENTRIES = 50_000_000  # 400 MB on every rank
+_OFF_BOUND = 1e-2  # of an unknown's size: how far inside its bounds a start is put
+_TOUCHING = 1e-8  # of that margin; a start that is farther inside is the caller's choice
+_SMALL_EXTENT = 0.1  # if all sides and bounds are this near the origin, so is every vertex, and units shrink
+LEAST_UNIT = 1e-50  # its square, and that of its inverse, still leave room for products
 
 
-class Audit(NamedTuple):
-    """Sums over the caller's own rows, for a point x and multipliers y."""
-
-    violation: float
-    relative_violation: float
-    """Of a row, over the largest of its side, its norm up to 1, and 1e-5 of its terms."""
-    distance: float
-    """The farthest that x lies outside a row, beyond rounding, in the program's units."""
-    force: np.ndarray
-    """Σ yᵢ·∇(row i)."""
-    terms: np.ndarray
-    """The same sum of absolute values."""
-    surplus: float
-    """Σ yᵢ·(valueᵢ − sideᵢ)."""
-    complementarity: float
-    """The same sum of absolute values."""
-    weight: float
-    """Σ |yᵢ·sideᵢ|."""
-    price: float
-    """Σ |yᵢ|·‖row i‖: what the least cost gains if all rows move out by a unit of distance."""
+def inside(x: np.ndarray, box: np.ndarray, units: np.ndarray | float) -> np.ndarray:
+    """x, moved off the bounds that it touches or breaks."""
+    lo, hi = box
+    margin = np.minimum(_OFF_BOUND * np.maximum(units, np.abs(np.clip(x, lo, hi))), (hi - lo) / 4)
+    clear = (x > lo + _TOUCHING * margin) & (x < hi - _TOUCHING * margin)
+    return np.where(clear, x, np.clip(x, lo + margin, hi - margin))
 
 
-class Linearized(NamedTuple):
-    values: np.ndarray
-    J: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    scale: np.ndarray
-
-
-class Program:
+class Problem:
     """Its methods are collective. See `Part` for what each returns."""
 
-    given: Program | None = None
-    """The caller's program, if this one states it in another basis."""
     noise = 0.0
     """The relative error that a change of basis has left in the rows."""
 
@@ -61,36 +39,72 @@ class Program:
         self, run: Run, cost: Cost, blocks: Sequence[Checked], box: np.ndarray, x0: np.ndarray
     ) -> None:
         self.cost, self.box, self.n, self.m = cost, box, len(x0), 0
-        self.run, self.blocks = run, blocks
+        self.run, self.blocks, (self.lo, self.hi) = run, blocks, box
+        self.most_held = self.n + min(3 * self.n + 200, 2000)
+        """How many rows are worth gathering into a dense matrix: a vertex has n, a degenerate one more."""
         smooth = [block for block in blocks if isinstance(block, CheckedSmooth)]
-        self.flat = not smooth
+        self.polyhedral = not smooth
         """Whether all constraints are linear."""
-        self.linear = self.flat and isinstance(cost, LinearCost)
+        self.linear = self.polyhedral and isinstance(cost, LinearCost)
         self.convex = all(block.convex for block in smooth)
         groups = []
         for block in blocks:
             if isinstance(block, CheckedLinear):
                 group = self._linear_group(block)
-                count = len(block.A)
+                count = block.A.shape[0]
             else:
-                group = Group(
-                    SmoothPart, replace(block, data=()), self.m, x0, box, *block.data, keep_dtype=True
-                )
+                functions = replace(block, data=())
+                group = Group(SmoothPart, functions, self.m, x0, box, *block.data, keep_dtype=True)
                 with run.team.together(), np.errstate(all="ignore"):
                     count = len(block.data[0] if block.data else block.values(x0, ()))
             groups += [group] if count else []
             self.m += count
         self.shards = self._shard(groups, work=1 + self.n // 8)
-        sides, equations = self.shards.reduce(Part.census, into=(Sum(), Sum()), is_pass=False)
-        self.walls = int(sides + np.isfinite(box[:, box[0] < box[1]]).sum())
+        sides, equations = self.shards.reduce(Part.count_sides, into=(Sum(), Sum()), is_pass=False)
+        self.inequalities = int(sides + np.isfinite(box[:, self.lo < self.hi]).sum())
         """How many inequalities there are, counting each finite side of a row or bound."""
         if equations * self.n > _MOST_EQUATION_ENTRIES:
             raise InputError(
                 f"minimize keeps the equations as a dense matrix, and {equations:.0f} of them in {self.n} "
                 "unknowns are too many; drop the redundant ones"
             )
-        self.equations = self.shards.collect(Part.equations)[0] if equations else np.empty(0, dtype=np.intp)
-        self.units = choose_units(self.shards, box, self.m) if self.linear else np.ones(self.n)
+        self.equations = self._collect(Part.equations) if equations else np.empty(0, dtype=np.intp)
+        self.units = np.ones(self.n)
+        """Of the unknowns. Newton's method needs none; the start, t, the anchor and the tolerances do."""
+        if self.linear:
+            self._choose_units()
+
+    def _choose_units(self) -> None:
+        """The parts measure their rows in them from now on."""
+        self.units = self.even_units()
+        if (self.units != 1).any():
+            self.shards.reduce(LinearPart.measure, self.units, into=(), changes=True)
+        extent = max(np.abs(self.box / self.units)[np.isfinite(self.box)].max(initial=0), self.extent(None))
+        if LEAST_UNIT < extent < _SMALL_EXTENT:
+            self.units = self.units * extent
+            self.shards.reduce(LinearPart.measure, self.units, into=(), changes=True)
+
+    def even_units(self) -> np.ndarray:
+        """Units about 1 that even out the linear rows' columns. The sample counts a row as one entry."""
+        metric = even_metric(self.shards, _linear_rows, self.n, entries=self.m)
+        units = np.ones(self.n) if metric is None else np.sqrt(metric)
+        if (scaled := units != 1).any():
+            units[scaled] /= np.median(units[scaled])
+        return units.clip(LEAST_UNIT, 1 / LEAST_UNIT)
+
+    def extent(self, units: np.ndarray | None) -> float:
+        """The largest distance of a linear side from the origin, in `units` or in the problem's own."""
+        return float(self._reduce(_extent, units, into=Max(), is_pass=units is not None))
+
+    def _reduce(
+        self, share: Callable[..., tuple], *args: object, into: Field, is_pass: bool = True
+    ) -> np.ndarray:
+        (merged,) = self.shards.reduce(share, *args, into=(into,), is_pass=is_pass)
+        return merged
+
+    def _collect(self, share: Callable[..., tuple], *args: object, is_pass: bool = False) -> np.ndarray:
+        (joined,) = self.shards.collect(share, *args, is_pass=is_pass) if self.m else (np.empty(0),)
+        return joined
 
     def _linear_group(self, block: CheckedLinear) -> Group:
         return Group(LinearPart, block.name, self.m, block.A, block.lower, block.upper)
@@ -102,53 +116,48 @@ class Program:
         """x in the caller's unknowns."""
         return x
 
-    def given_direction(self, d: np.ndarray) -> np.ndarray:
-        return d
-
-    def given_bound_multipliers(self, of_added_rows: np.ndarray, of_bounds: np.ndarray) -> np.ndarray:
-        return of_bounds
-
     def sizes(self, x: np.ndarray) -> np.ndarray:
         """How large each unknown is taken to be."""
         return np.maximum(self.units, np.abs(x))
 
     def clearance(self, x: np.ndarray) -> float:
-        return float(self.shards.reduce(Part.clearance, x, into=(Min(),))[0])
+        return float(self._reduce(Part.clearance, x, into=Min()))
 
     def barrier(self, z: np.ndarray) -> tuple[np.ndarray, ...]:
         return self.shards.reduce(Part.barrier, z, into=(Sum(len(z)), Sum(len(z), len(z))))
 
-    def reach(self, z: np.ndarray, d: np.ndarray) -> float:
-        return float(self.shards.reduce(Part.reach, z, d, into=(Max(),))[0])
+    def most_lost(self, z: np.ndarray, d: np.ndarray) -> float:
+        return float(self._reduce(Part.most_lost, z, d, into=Max()))
 
-    def trials(self, z: np.ndarray, directions: np.ndarray, mixes: np.ndarray, sums: bool) -> tuple[Any, ...]:
+    def trials(
+        self, z: np.ndarray, directions: np.ndarray, mixes: np.ndarray, sums: bool
+    ) -> tuple[np.ndarray, ...]:
         fields = Min(len(mixes)), Sum(len(mixes))
         return self.shards.reduce(Part.trials, z, directions, mixes, sums, into=fields)
 
-    def bow(self, z: np.ndarray, d: np.ndarray) -> np.ndarray:
-        return self.shards.reduce(_bow, z, d, into=(Sum(len(z)),))[0]
+    def arc_slope(self, z: np.ndarray, d: np.ndarray) -> np.ndarray:
+        return self._reduce(_arc_slope, z, d, into=Sum(len(z)))
 
     def multipliers(self, z: np.ndarray, d: np.ndarray, base: float) -> np.ndarray:
-        return self.shards.collect(Part.multipliers, z, d, base, is_pass=True)[0] if self.m else np.empty(0)
+        return self._collect(Part.multipliers, z, d, base, is_pass=True)
 
-    def closing(self, z: np.ndarray, d: np.ndarray) -> np.ndarray:
-        return self.shards.collect(Part.closing, z, d, is_pass=True)[0] if self.m else np.empty(0)
+    def active_signs(self, z: np.ndarray, d: np.ndarray) -> np.ndarray:
+        return self._collect(Part.active_signs, z, d, is_pass=True)
 
     def linearize(self, x: np.ndarray, rows: np.ndarray) -> Linearized:
         if not len(rows):
             return Linearized(np.empty(0), np.empty((0, self.n)), *np.empty((3, 0)))
-        return Linearized(*self.shards.collect(Part.linearize, x, rows, is_pass=not self.flat))
+        return Linearized(*self.shards.collect(Part.linearize, x, rows, is_pass=not self.polyhedral))
 
     def curvature(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Σ yᵢ·∇²(row i)."""
-        if self.flat:
+        if self.polyhedral:
             return np.zeros((self.n, self.n))
-        return self.shards.reduce(Part.lagrangian, x, y, into=(Sum(self.n, self.n),))[0]
+        return self._reduce(Part.lagrangian, x, y, into=Sum(self.n, self.n))
 
-    def obstacles(self, ray: np.ndarray, near: float) -> tuple[np.ndarray, ...]:
-        return self.shards.reduce(
-            LinearPart.obstacles, ray, near, into=(Sum(), Sum(self.n, self.n), Sum(self.n))
-        )
+    def blocking_rows(self, ray: np.ndarray, near: float) -> tuple[np.ndarray, ...]:
+        fields = Sum(), Sum(self.n, self.n), Sum(self.n)
+        return self.shards.reduce(LinearPart.blocking_rows, ray, near, into=fields)
 
     def audit(self, x: np.ndarray, y: np.ndarray | None = None) -> Audit:
         y = np.zeros(self.m) if y is None else y
@@ -159,8 +168,25 @@ class Program:
     def probe(self, x: np.ndarray) -> list[float]:
         """A few values of the caller's functions, which tie a checkpoint to them."""
         audit = self.audit(x, np.ones(self.m))
-        return [self.cost.value(x), np.abs(self.cost.gradient(x)).sum(), audit.terms.sum(), self.clearance(x)]
+        return [
+            self.cost.value(x),
+            np.abs(self.cost.gradient(x)).sum(),
+            audit.slope_terms.sum(),
+            self.clearance(x),
+        ]
 
 
-def _bow(part: Part, z: np.ndarray, d: np.ndarray) -> tuple[np.ndarray]:
-    return part.bow(z, d) if isinstance(part, SmoothPart) else (np.zeros(len(z)),)
+def _arc_slope(part: Part, z: np.ndarray, d: np.ndarray) -> tuple[np.ndarray]:
+    return part.arc_slope(z, d) if isinstance(part, SmoothPart) else (np.zeros(len(z)),)
+
+
+def _linear_rows(part: Part) -> tuple[int, Block] | None:
+    return (part.first, part.A) if isinstance(part, LinearPart) else None
+
+
+def _extent(part: Part, units: np.ndarray | None) -> tuple[float]:
+    if not isinstance(part, LinearPart):
+        return (0.0,)
+    norms = part.sides.scale if units is None else part.norms(units)
+    distances = (np.abs(side / norms) for side in (part.sides.lower, part.sides.upper))
+    return (max(d.max(where=d < np.inf, initial=0) for d in distances),)

@@ -3,12 +3,9 @@
 A bound on an unknown that T mixes with others becomes a row, after the caller's rows.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import scipy.linalg as la
@@ -17,12 +14,13 @@ import scipy.sparse as sp
 from parsolve.backends import Group, Shards
 from parsolve.barrier.functions import Cost, LinearCost, differenced, square, squared_balls
 from parsolve.barrier.parts import LAST_DIGITS, LinearPart, quietly
-from parsolve.barrier.problem import Program
+from parsolve.barrier.problem import Problem
 from parsolve.constraints import CheckedLinear, CheckedSmooth
 from parsolve.data import Block, as_rows
 
 _MOST_NOISE = 1e-5  # equations that differ by more are kept, whatever the rounding
 _MIXED_STEP = 1e-3  # of differences in a basis that mixes unknowns, where x keeps only some digits of u
+_FIRM = 1e-30  # of the usual widening; too little to change a slack
 
 
 class Basis:
@@ -44,9 +42,7 @@ class Basis:
         u = la.lu_solve(la.lu_factor(self.T.toarray() / rows[:, None]), (x - self.origin) / rows)
         return np.clip(u, *self.box)
 
-    def hessian(
-        self, u: np.ndarray, gradient: Callable[[np.ndarray], np.ndarray], given: Callable[..., Any] | None
-    ) -> np.ndarray:
+    def hessian(self, u: np.ndarray, gradient: Callable, given: Callable | None) -> np.ndarray:
         """In u. A Hessian that is `given` in x has lost the digits that tell parallel columns apart."""
         if self.mixes:
             return differenced(gradient, u, self.box, _MIXED_STEP)
@@ -55,13 +51,11 @@ class Basis:
         return self.T.T @ given(self.point(u)) @ self.T
 
 
-class Rebased(Program):
+class Rebased(Problem):
     """`stack` owns its shards, which are no part of a checkpoint's fingerprint."""
 
-    given: Program
-
     def __init__(
-        self, given: Program, T: np.ndarray, origin: np.ndarray, x0: np.ndarray, stack: ExitStack
+        self, given: Problem, T: np.ndarray, origin: np.ndarray, x0: np.ndarray, stack: ExitStack
     ) -> None:
         self.given, self.basis, self._stack = given, Basis(T, origin, given.box), stack
         basis, cost = self.basis, given.cost
@@ -75,9 +69,8 @@ class Rebased(Program):
         cost = LinearCost(cost.c @ T) if isinstance(cost, LinearCost) else _ComposedCost(cost, basis)
         super().__init__(given.run, cost, blocks, basis.box, self.start)
         if given.linear:  # a new column of the usual size is the sum of old ones this much larger
-            self.noise = min(
-                _MOST_NOISE, LAST_DIGITS * (np.abs(T * self.units).sum(axis=1) / given.units).max()
-            )
+            growth = (np.abs(T * self.units).sum(axis=1) / given.units).max()
+            self.noise = min(_MOST_NOISE, LAST_DIGITS * growth)
 
     def _linear_group(self, block: CheckedLinear) -> Group:
         rows = block.name, self.m, block.A, block.lower, block.upper
@@ -91,9 +84,6 @@ class Rebased(Program):
     def given_point(self, x: np.ndarray) -> np.ndarray:
         return self.basis.point(x)
 
-    def given_direction(self, d: np.ndarray) -> np.ndarray:
-        return self.basis.T @ d
-
     def given_bound_multipliers(self, of_added_rows: np.ndarray, of_bounds: np.ndarray) -> np.ndarray:
         z = np.divide(of_bounds, self.basis.T.diagonal(), out=np.zeros(self.n), where=of_bounds != 0)
         z[self.basis.bounds_as_rows] = of_added_rows
@@ -101,15 +91,17 @@ class Rebased(Program):
 
 
 @quietly
-def _rebased_part(start: int, basis: Basis, name: str, offset: int, A: Block, *sides: Any) -> LinearPart:
+def _rebased_part(
+    start: int, basis: Basis, name: str, offset: int, A: Block, *sides: np.ndarray
+) -> LinearPart:
     rows, at_origin = A @ (basis.T if sp.issparse(A) else basis.T.toarray()), A @ basis.origin
     return LinearPart(start, name, offset, rows, *(side - at_origin for side in sides))
 
 
-def _firm_part(*arguments: Any) -> LinearPart:
+def _firm_part(start: int, name: str, offset: int, A: Block, *sides: np.ndarray) -> LinearPart:
     """Bounds as rows that are hardly widened, since the caller's functions end at them."""
-    part = LinearPart(*arguments)
-    part.sides.scale = 1e-30 * part.sides.scale
+    part = LinearPart(start, name, offset, A, *sides)
+    part.sides.scale = _FIRM * part.sides.scale
     return part
 
 

@@ -1,9 +1,11 @@
 """Newton systems with equations: H·d + Eᵀ·ν = f and E·d = g."""
 
-from __future__ import annotations
-
 import numpy as np
 import scipy.linalg as la
+
+from parsolve.linalg.cholesky import Cholesky
+
+_DAMPING = 1e-13  # just above rounding, so that only dependent rows of E feel it
 
 
 class Saddle:
@@ -13,13 +15,14 @@ class Saddle:
     definite wherever the system has only one.
     """
 
-    def __init__(self, H: np.ndarray, E: np.ndarray, damping: float = 1e-13) -> None:
+    def __init__(self, H: np.ndarray, E: np.ndarray, damping: float = _DAMPING) -> None:
         self._columns = _inverse(np.sqrt(np.abs(np.diag(H))))
         E = E * self._columns
         self._rows = _inverse(np.linalg.norm(E, axis=1))
         self._H, self._E = H * self._columns * self._columns[:, None], E * self._rows[:, None]
-        self._L, self.shift = _cholesky(self._H + self._E.T @ self._E if len(E) else self._H)
-        V = la.solve_triangular(self._L, self._E.T, lower=True, check_finite=False)
+        factor = Cholesky(self._H + self._E.T @ self._E if len(E) else self._H)
+        self._U, self.shift = factor.upper, factor.shift
+        V = la.solve_triangular(self._U, self._E.T, trans="T", check_finite=False)
         Q, self._R = la.qr(np.vstack((V, damping * np.eye(len(E)))), mode="economic", check_finite=False)
         self._Q = Q[: len(H)]
 
@@ -32,25 +35,11 @@ class Saddle:
         return d * self._columns, nu * self._rows
 
     def _solve(self, f: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        w = la.solve_triangular(self._L, f + g @ self._E, lower=True, check_finite=False)
+        w = la.solve_triangular(self._U, f + g @ self._E, trans="T", check_finite=False)
         u = w @ self._Q - la.solve_triangular(self._R, g, trans="T", check_finite=False)
         nu = la.solve_triangular(self._R, u, check_finite=False)
-        return la.solve_triangular(self._L, w - self._Q @ u, lower=True, trans="T", check_finite=False), nu
+        return la.solve_triangular(self._U, w - self._Q @ u, check_finite=False), nu
 
 
 def _inverse(sizes: np.ndarray) -> np.ndarray:
     return 1 / np.where(sizes > 0, sizes, 1)
-
-
-def _cholesky(M: np.ndarray) -> tuple[np.ndarray, float]:
-    """The lower factor of M + δI, and δ, for the least δ among 1e-14, 1e-13, … that has one."""
-    if not np.isfinite(M).all():
-        raise FloatingPointError
-    delta = 1e-14
-    while True:
-        shifted = np.array(M.T, order="F")
-        shifted[np.diag_indices(len(M))] += delta
-        try:
-            return la.cholesky(shifted, lower=True, overwrite_a=True, check_finite=False), delta
-        except la.LinAlgError:
-            delta *= 10

@@ -1,45 +1,52 @@
 """The barrier terms of rows lower ≤ value ≤ upper, whatever gives the values.
 
-Each inequality is widened by t·scale, where t is one more unknown; t = 0 is the caller's problem. A point z
-or a direction d holds x and then t. Equations have no barrier term.
+Each inequality is widened by t·scale, where t = 0 is the caller's problem. Equations have no barrier term.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 _FACTORS = 16  # numbers multiplied together before a logarithm is taken
 
 
-class Sides:
+class Derivatives(NamedTuple):
+    """Of −Σ ln slack, by each row's value v and by t: `vt` is ∂²/∂v∂t."""
+
+    v: np.ndarray
+    vt: np.ndarray
+    vv: np.ndarray
+    t: float
+    tt: float
+
+
+class BarrierSides:
     """The rows' finite sides, at the point of the last `move`."""
 
     def __init__(self, lower: np.ndarray, upper: np.ndarray, scale: np.ndarray | float) -> None:
         self.lower, self.upper, self.scale = lower, upper, scale
         self.equal = lower == upper
         self.count = 0
-        self._walls: list[tuple[float, np.ndarray]] = []
+        self._finite: list[tuple[float, np.ndarray]] = []
         for sign, side in ((1.0, upper), (-1.0, lower)):
             if (present := np.isfinite(side) & ~self.equal).any():
-                self._walls.append((sign, np.where(present, sign * side, np.inf)))
+                self._finite.append((sign, np.where(present, sign * side, np.inf)))
                 self.count += int(present.sum())
 
     def slacks(self, values: np.ndarray, t: float) -> Iterator[np.ndarray]:
         """For the upper and the lower sides, each row's slack; infinite where it lacks that side."""
-        for sign, wall in self._walls:
-            slack = wall - values if sign > 0 else wall + values
+        for sign, side in self._finite:
+            slack = side - values if sign > 0 else side + values
             yield slack + t * self.scale if t else slack
 
     def move(self, values: np.ndarray, t: float) -> None:
         """Stand at the point where the rows have these values."""
         self._inverses = [
-            (sign, 1 / s) for (sign, _), s in zip(self._walls, self.slacks(values, t), strict=True)
+            (sign, 1 / s) for (sign, _), s in zip(self._finite, self.slacks(values, t), strict=True)
         ]
 
-    def derivatives(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, float]:
-        """Of −Σ ln slack: ∂/∂v, ∂²/∂v∂t and ∂²/∂v² for each row's value v, then ∂/∂t and ∂²/∂t²."""
+    def derivatives(self) -> Derivatives:
         v, vt, vv = np.zeros((3, len(self.lower)))
         t = tt = 0.0
         for sign, inverse in self._inverses:
@@ -48,7 +55,7 @@ class Sides:
             vt -= signed * scaled
             vv += inverse * inverse
             t, tt = t - scaled.sum(), tt + scaled @ scaled
-        return v, vt, vv, t, tt
+        return Derivatives(v, vt, vv, t, tt)
 
     def shrinkage(self, rates: np.ndarray, dt: float) -> np.ndarray:
         """The share of each slack that is lost if the values change by `rates`; a row per kind of side."""
@@ -67,10 +74,10 @@ class Sides:
         pairs = zip(self._inverses, lost, strict=True)
         return sum((sign * inverse * (base + q) for (sign, inverse), q in pairs), np.zeros(len(self.lower)))
 
-    def closing(self, lost: np.ndarray) -> np.ndarray:
+    def active_signs(self, lost: np.ndarray) -> np.ndarray:
         """For each row, the sign of the side that loses over half of its slack; 0 if none does."""
         signs = np.zeros(len(self.lower), dtype=np.int8)
-        for (sign, _), q in zip(self._walls, lost, strict=True):
+        for (sign, _), q in zip(self._finite, lost, strict=True):
             signs[q > 0.5] = sign
         return signs
 
@@ -79,7 +86,7 @@ class Sides:
         return ((self.upper < np.inf) & (rates > margin)) | ((self.lower > -np.inf) & (-rates > margin))
 
 
-def excess(ratios: np.ndarray, lost: float) -> float:
+def log_remainder(ratios: np.ndarray, lost: float) -> float:
     """How far −Σ ln(ratios) lies above its linear estimate `lost`. The ratios must be positive."""
     flat = ratios.ravel()
     whole = len(flat) // _FACTORS * _FACTORS

@@ -1,58 +1,37 @@
-"""The front door: `minimize` and its result."""
-
-from __future__ import annotations
+"""The front door: `minimize` checks its arguments, runs a method, and makes the result."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
-from typing import Any, Unpack, cast
+from typing import Any, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from parsolve.barrier.functions import Cost, LinearCost, SmoothCost
 from parsolve.barrier.hall import VERSIONS, Hall
-from parsolve.barrier.path import PathFollowing, inside
-from parsolve.barrier.problem import Program
-from parsolve.barrier.verdicts import Candidate
+from parsolve.barrier.path import PathFollowing
+from parsolve.barrier.problem import Problem, inside
+from parsolve.barrier.results import Minimum
+from parsolve.barrier.state import Candidate, Minimizer
 from parsolve.constraints import Checked, CheckedLinear, CheckedSmooth, check_constraints
-from parsolve.data import Rows
+from parsolve.data import Rows, RowsLike
 from parsolve.errors import InputError, one_of, positive
-from parsolve.run import Method, Options, Result, Run, Status, collective
+from parsolve.run import Options, Run, Status, collective
 
 TOL = 1e-8
 MOST_UNKNOWNS = 5000
 METHODS = ("auto", *VERSIONS)
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Minimum(Result):
-    """The result of `minimize`. docs/minimize.md defines the evidence."""
-
-    x: np.ndarray
-    fun: float
-    max_violation: float
-    """The largest amount by which x breaks a constraint, in the caller's units. It meets the bounds."""
-    gap: float = np.inf
-    """How far `fun` can be from the minimum, according to the multipliers; infinite if they fail."""
-    dual_residual: float = np.inf
-    multipliers: np.ndarray | None = None
-    """One per row, through all constraints in order: positive at an upper side, negative at a lower."""
-    bound_multipliers: np.ndarray | None = None
-    certificate: np.ndarray | None = None
-    """If infeasible: weights of the rows, signed like the multipliers, that add up to a contradiction."""
-    ray: np.ndarray | None = None
-    """If unbounded: a direction from x in which the cost falls and all constraints hold for ever."""
-
-
 @collective
 def minimize(
-    cost: Any,
-    constraints: Any = None,
-    x0: Any = None,
-    bounds: Any = None,
+    cost: RowsLike | Callable[[np.ndarray], float],
+    constraints: object = None,
+    x0: RowsLike = None,
+    bounds: object = None,
     *,
-    jac: Callable[..., Any] | None = None,
-    hess: Callable[..., Any] | None = None,
+    jac: Callable[[np.ndarray], ArrayLike] | None = None,
+    hess: Callable[[np.ndarray], ArrayLike] | None = None,
     method: str = "auto",
     tol: float | None = None,
     **options: Unpack[Options],
@@ -78,18 +57,18 @@ def minimize(
         _require_suitable(blocks, len(c))
         start = inside(given, limits, 1.0)
         objective: Cost
-        if jac is None:
+        if jac is None or not callable(cost):
             objective = LinearCost(c)
         else:
             objective = SmoothCost(team, team.mirrored(cost), team.mirrored(jac), team.mirrored(hess), limits)
             objective.check(start)
-        program = Program(run, objective, blocks, limits, start)
-        start = inside(given, limits, program.units)
-        solver: PathFollowing | Hall = (
-            PathFollowing(program, given, x0 is None, tol, stack)
-            if method == "auto"
-            else Hall(program, start, method, tol)
-        )
+        problem = Problem(run, objective, blocks, limits, start)
+        start = inside(given, limits, problem.units)
+        solver: Minimizer[Any]
+        if method in VERSIONS:
+            solver = Hall(problem, start, method, tol)
+        else:
+            solver = PathFollowing(problem, given, x0 is None, tol, stack)
         settings = {
             "solver": "minimize",
             "method": method,
@@ -99,22 +78,22 @@ def minimize(
             "bounds": limits,
             "sides": checked.unsharded_sides(),
         }
-        state: Candidate = run.iterate(cast(Method[Any], solver), settings, lambda: program.probe(start))
+        state: Candidate = run.iterate(solver, settings, lambda: problem.probe(start))
 
         if state.best:
-            return Minimum(**run.outcome(state), **state.best)
-        x = solver.program.given_point(state.x)
+            return Minimum(**run.outcome(state), **vars(state.best))
+        x = solver.problem.given_point(state.x)
         return Minimum(
             **run.outcome(state),
             x=x,
             fun=objective.value(x),
-            max_violation=float(program.audit(x).violation),
+            max_violation=float(problem.audit(x).violation),
             certificate=state.certificate,
             ray=state.ray if state.status == Status.UNBOUNDED else None,
         )
 
 
-def _check_functions(cost: Any, jac: Any, hess: Any) -> None:
+def _check_functions(cost: object, jac: object, hess: object) -> None:
     if not callable(cost) and (jac is not None or hess is not None):
         raise InputError("jac and hess are for a cost that is a function; a vector needs neither")
     if callable(cost) and not callable(jac):

@@ -1,74 +1,35 @@
 """The evidence behind each verdict, judged on the caller's own rows: never on the widened ones."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
 
 from parsolve.barrier.functions import LinearCost
 from parsolve.barrier.parts import LAST_DIGITS, ROUNDING
-from parsolve.barrier.problem import Audit, Program
-from parsolve.run import State, Status
+from parsolve.barrier.problem import Problem
+from parsolve.barrier.rebased import Rebased
+from parsolve.barrier.results import Solution
+from parsolve.linalg.farkas import Combination, HeldRows, clean_up
 
-_FAR = 1e4
-"""How many times the size of x the optimum may lie away, for all that a residual above rounding tells."""
-_MOST_ROUNDING = 1e4
-"""The factor by which the rounding of the rows' terms may widen the tolerance of the gap."""
-_NEARBY = 100
-"""A cost that is this many times its change over a unit step is mostly an offset."""
-_CURVED = 1e-3
-"""The least pivot of a scaled Hessian's Cholesky factor that differences can be trusted for."""
+_FAR = 1e4  # how many times the size of x the optimum may lie away, for all that a residual can tell
+_ROUNDING_UNITS = 2e8  # times its rounding is what a gap may be compared with, so a tiny tol is never met
+_MOST_ROUNDING = 1e4  # the factor by which that may widen the tolerance of the gap
+_SAFETY = 10  # between an estimate of an error and what is allowed for it
+_NEARBY = 100  # a cost that is this many times its change over a unit step is mostly an offset
+_CURVED = 1e-3  # the least pivot of a scaled Hessian's Cholesky factor that differences can be trusted for
+_CURVATURE_SHARE = 1e-6  # of |W|·|x|, the least size of a gradient that vanishes at the optimum
+_COSTLESS = 1e-4  # of the largest cost, the least size of a column that has none and only rounding for terms
+_RAY_ROUNDS = 6  # projections of a ray onto the rows that stop it
+_RAY_NOISE = 1e-12  # of a ray's largest entry; smaller ones are zero
+_PARALLEL = 1e-9  # the cosine up to which a ray runs along a row, or along a level of the cost
+_PARALLEL_AS_GIVEN = 1e-11  # the same for the cost, if another basis has shown the fall already
 
 
 class Judgement(NamedTuple):
-    error: float
-    """The largest of the relative violation, dual residual and gap."""
-    settled: bool
-    """Whether the point would pass even if the cost and the sides had no offsets."""
-    fields: dict[str, Any]
-    """Those of the result."""
-
-
-@dataclass(kw_only=True)
-class Candidate(State):
-    """What the states of all methods share: the iterate, and the best evidence so far."""
-
-    x: np.ndarray
-    certificate: np.ndarray | None = None
-    ray: np.ndarray | None = None
-    """In the caller's unknowns. Once there is one, the cost is dropped and a feasible point is sought."""
-    best: dict[str, Any] | None = None
-    """The fields of the result, as `judge` gives them."""
-    error: float = np.inf
-
-    def consider(self, program: Program, x: np.ndarray, y: np.ndarray, tol: float) -> bool:
-        """Judge x and its multipliers y, keep them if they are the best yet, and say if they are final."""
-        error, settled, fields = judge(program, x, y, tol)
-        final = error <= tol and settled
-        if final or error < self.error:
-            self.best, self.error = fields, error
-        return final and self.accept(program, tol)
-
-    def accept(self, program: Program, tol: float) -> bool:
-        """End with the best point so far, if it passes."""
-        if self.error <= tol:
-            self.status, self.message = Status.CONVERGED, "The multipliers show that the point is optimal."
-            if not program.linear:
-                self.message += " That holds globally if all functions are convex."
-        return self.error <= tol
-
-    def stall(self, message: str) -> None:
-        self.status, self.message = Status.STALLED, message
-
-    def figures(self, program: Program, gap: float) -> dict[str, Any]:
-        """What the callback gets. `gap` is the method's estimate."""
-        if self.status and self.best:
-            return {name: self.best[name] for name in ("x", "fun", "gap")}
-        x = program.given_point(self.x)
-        return {"x": x, "fun": (program.given or program).cost.value(x), "gap": float(gap)}
+    solution: Solution
+    error: float  # the largest of the relative violation, dual residual and gap
+    is_final: bool  # whether the point passes, and would even if the cost and the sides had no offsets
 
 
 def cost_unit(fun: float, gradient: np.ndarray, hessian: np.ndarray | float, sizes: np.ndarray) -> float:
@@ -80,28 +41,25 @@ def _variation(gradient: np.ndarray, hessian: np.ndarray | float, sizes: np.ndar
     return float((np.abs(gradient) + np.dot(np.abs(hessian), sizes)) @ sizes)
 
 
-def judge(program: Program, x: np.ndarray, y: np.ndarray, tol: float) -> Judgement:
+def judge(problem: Problem, x: np.ndarray, y: np.ndarray, tol: float) -> Judgement:
     """How well the multipliers y show that x is optimal."""
-    audit, cost, (lo, hi) = program.audit(x, y), program.cost, program.box
-    fun, gradient, hessian, size = cost.value(x), cost.gradient(x), cost.hessian(x), program.sizes(x)
-    reduced, unit = gradient + audit.force, cost_unit(fun, gradient, hessian, size)
-    W = None if program.linear else hessian + program.curvature(x, y)
-    steepest = np.abs(gradient * program.units).max() / program.units
-    if W is not None and (
-        W.any() or not isinstance(cost, LinearCost)
-    ):  # the gradient may vanish at the optimum, but for rounding
-        scale = np.maximum(steepest, unit / size.max()) + 1e-6 * np.abs(W) @ np.abs(x)
+    audit, cost, (lo, hi) = problem.audit(x, y), problem.cost, problem.box
+    fun, gradient, hessian, size = cost.value(x), cost.gradient(x), cost.hessian(x), problem.sizes(x)
+    reduced, unit = gradient + audit.slope, cost_unit(fun, gradient, hessian, size)
+    W = None if problem.linear else hessian + problem.curvature(x, y)
+    steepest = np.abs(gradient * problem.units).max() / problem.units
+    if W is not None and (W.any() or not isinstance(cost, LinearCost)):
+        scale = np.maximum(steepest, unit / size.max()) + _CURVATURE_SHARE * np.abs(W) @ np.abs(x)
     elif gradient.any():
-        # A column without a cost may have no terms but rounding errors.
-        floor = 1e-4 * np.minimum(steepest, np.abs(gradient).max()) * (gradient == 0)
-        scale = np.minimum(np.abs(gradient) + audit.terms + floor, steepest)
+        floor = _COSTLESS * np.minimum(steepest, np.abs(gradient).max()) * (gradient == 0)
+        scale = np.minimum(np.abs(gradient) + audit.slope_terms + floor, steepest)
     else:
         scale = np.ones(len(x))
     # A reduced cost is either the multiplier of the bound that it faces, or part of the residual.
     relative, room = np.abs(reduced) / scale, np.where(reduced > 0, x - lo, hi - x)
     unexplained = (room == np.inf) | ((relative <= tol) & (room > size))
-    terms = np.abs(gradient) + audit.terms
-    noise = 10 * LAST_DIGITS * (terms + (steepest if W is None else 0))
+    terms = np.abs(gradient) + audit.slope_terms
+    noise = _SAFETY * LAST_DIGITS * (terms + (steepest if W is None else 0))
 
     def gain(unexplained: np.ndarray) -> float:
         to_bounds = np.abs(reduced) @ np.where(unexplained, 0, room)
@@ -110,34 +68,36 @@ def judge(program: Program, x: np.ndarray, y: np.ndarray, tol: float) -> Judgeme
     # A small reduced cost may be stopped sooner by its bound, or by curvature.
     choices = unexplained, room == np.inf, unexplained | (relative <= tol)
     gains = [gain(choice) for choice in choices[: 2 if W is None else 3]]
-    unexplained = choices[0 if gains[0] <= 0.1 * tol * unit else int(np.argmin(gains))]
+    unexplained = choices[0 if gains[0] <= tol * unit / _SAFETY else int(np.argmin(gains))]
     residual = relative[unexplained].max(initial=0.0)
     gap = audit.complementarity + audit.price * audit.distance + gain(unexplained)
     rounding = LAST_DIGITS * terms @ np.abs(x)
     violation, z = audit.relative_violation, np.where(unexplained, 0.0, -reduced)
 
-    nearby = _NEARBY * _variation(gradient, hessian, program.units)
-    settled = gap <= tol * (nearby or np.inf) + 10 * rounding and audit.distance <= _NEARBY * tol
-    if (given := program.given) is not None:
-        x, y, z, audit = _restated(program, given, x, y, z)
+    nearby = _NEARBY * _variation(gradient, hessian, problem.units)
+    settled = gap <= tol * (nearby or np.inf) + _SAFETY * rounding and audit.distance <= _NEARBY * tol
+    if isinstance(problem, Rebased):
+        given = problem.given
+        x, y, z = problem.given_point(x), y[: given.m], problem.given_bound_multipliers(y[given.m :], z)
+        audit = given.audit(x, y)
         fun, violation = given.cost.value(x), max(violation, audit.relative_violation)
         unit = max(unit, abs(fun))
-        rounding = LAST_DIGITS * (np.abs(given.cost.gradient(x)) + audit.terms) @ np.abs(x)
+        rounding = LAST_DIGITS * (np.abs(given.cost.gradient(x)) + audit.slope_terms) @ np.abs(x)
         gap = max(gap, audit.complementarity + audit.price * audit.distance)
     gap += rounding / 4  # what rounding can hide
-    # The allowance shrinks with tol, so that a tolerance below the rounding is never met.
-    unit = max(unit, min(2e8 * rounding, _MOST_ROUNDING * unit))
+    unit = max(unit, min(_ROUNDING_UNITS * rounding, _MOST_ROUNDING * unit))
     error = np.max([violation, residual, gap / unit])
-    fields = {
-        "x": x,
-        "fun": fun,
-        "gap": float(gap) if max(violation, residual) <= max(tol, ROUNDING) else np.inf,
-        "max_violation": float(audit.violation),
-        "dual_residual": float(residual),
-        "multipliers": y,
-        "bound_multipliers": z,
-    }
-    return Judgement(float(error) if np.isfinite(error + fun) else np.inf, bool(settled), fields)
+    solution = Solution(
+        x=x,
+        fun=fun,
+        gap=float(gap) if max(violation, residual) <= max(tol, ROUNDING) else np.inf,
+        max_violation=float(audit.violation),
+        dual_residual=float(residual),
+        multipliers=y,
+        bound_multipliers=z,
+    )
+    error = float(error) if np.isfinite(error + fun) else np.inf
+    return Judgement(solution, error, bool(error <= tol and settled))
 
 
 def _residual_gain(e: np.ndarray, noise: np.ndarray, size: np.ndarray, W: np.ndarray | None) -> float:
@@ -159,45 +119,60 @@ def _residual_gain(e: np.ndarray, noise: np.ndarray, size: np.ndarray, W: np.nda
     return min(gain, 2 * float(w @ w) + _residual_gain(left, noise, size, None))
 
 
-def _restated(
-    program: Program, given: Program, u: np.ndarray, y: np.ndarray, z: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, Audit]:
-    """A point and its multipliers in the caller's program, and their audit there."""
-    x, y, z = program.given_point(u), y[: given.m], program.given_bound_multipliers(y[given.m :], z)
-    return x, y, z, given.audit(x, y)
+def is_feasible(problem: Problem, x: np.ndarray, tol: float) -> bool:
+    if problem.audit(x).relative_violation > tol:
+        return False
+    return not isinstance(problem, Rebased) or is_feasible(problem.given, problem.given_point(x), tol)
 
 
-def proves_infeasible(program: Program, x: np.ndarray, y: np.ndarray) -> bool:
+def certificate_near(problem: Problem, x: np.ndarray, y: np.ndarray) -> np.ndarray | None:
+    """Multipliers near y that refute the caller's rows, if there are any. x violates them least."""
+    if problem.polyhedral:
+        rows = np.sort(np.argsort(-np.abs(y), kind="stable")[: min(np.count_nonzero(y), problem.most_held)])
+        found = problem.linearize(x, rows)
+        clean_up(held := HeldRows(found.J, y[rows], found.lower, found.upper), problem.lo, problem.hi, x)
+        y = np.zeros_like(y)
+        y[rows] = held.y
+    y = y / (np.abs(y).max() or 1)
+    if not (problem.convex and _refutes(problem, x, y)):
+        return None
+    if isinstance(problem, Rebased):
+        return certificate_near(problem.given, problem.given_point(x), y[: problem.given.m])
+    return y
+
+
+def _refutes(problem: Problem, x: np.ndarray, y: np.ndarray) -> bool:
     """Whether Σ yᵢ·(rowᵢ − sideᵢ) is positive within the bounds. Curved rows count by tangents at x."""
-    x = np.zeros_like(x) if program.flat else x
-    audit = program.audit(x, y)
-    moves = np.where(audit.force > 0, *program.box) - x
-    endless = np.isinf(moves)
-    moves[endless] = 0
-    margin = audit.surplus + audit.force @ moves
-    noise = np.abs(audit.force) <= ROUNDING * audit.terms
-    if not program.flat:  # a gradient that vanishes at x has no terms to be compared with
-        noise |= np.abs(audit.force) * (1 + np.abs(x).max()) <= ROUNDING * margin
-    size = audit.weight + audit.complementarity + audit.terms @ np.abs(x)
-    rounding = ROUNDING * size + 1e-10 * min(size, audit.price) + ROUNDING * audit.terms @ np.abs(moves)
-    return bool(program.convex and noise[endless].all() and margin > rounding)
+    origin = np.zeros_like(x) if problem.polyhedral else x
+    audit, (lo, hi) = problem.audit(origin, y), problem.box - origin
+    slope, limit_terms = audit.slope, audit.complementarity
+    if not problem.polyhedral:  # a gradient that vanishes at x has no terms to be compared with
+        noise = ROUNDING * np.maximum(audit.slope_terms, audit.surplus / (1 + np.abs(x).max()))
+        slope = np.where(np.isinf(np.where(slope > 0, lo, hi)) & (np.abs(slope) <= noise), 0, slope)
+        limit_terms += audit.weight + min(audit.slope_terms @ np.abs(x), audit.price)
+    return Combination(slope, audit.slope_terms, -audit.surplus, limit_terms, (y != 0).sum()).refutes(
+        lo, hi, x
+    )
 
 
-def find_ray(program: Program, guess: np.ndarray, least_fall: float = 1e-9) -> np.ndarray | None:
-    """A direction near `guess` in which a linear program's cost falls and no row or bound is ever met."""
-    units, (lo, hi) = program.units, program.box
-    c, ray = program.cost.gradient(guess) * units, guess / units
-    for _ in range(6):
+def ray_near(problem: Problem, guess: np.ndarray, least_fall: float = _PARALLEL) -> np.ndarray | None:
+    """A direction of the caller's unknowns in which a linear cost falls and no row or bound is ever met."""
+    units, (lo, hi) = problem.units, problem.box
+    c, ray = problem.cost.gradient(guess) * units, guess / units
+    for _ in range(_RAY_ROUNDS):
         largest = np.abs(ray).max()
-        ray[(np.abs(ray) <= 1e-12 * largest) | np.isfinite(np.where(ray > 0, hi, lo))] = 0
+        ray[(np.abs(ray) <= _RAY_NOISE * largest) | np.isfinite(np.where(ray > 0, hi, lo))] = 0
         if not c @ ray < -least_fall * (np.abs(c) @ np.abs(ray)):
             return None
         ray /= np.abs(ray).max()
-        stopping, gram, push = program.obstacles(ray * units, 1e-9)
+        stopping, gram, push = problem.blocking_rows(ray * units, _PARALLEL)
         if not stopping:
-            return ray * units / np.abs(ray * units).max()
+            ray = ray * units / np.abs(ray * units).max()
+            if isinstance(problem, Rebased):
+                return ray_near(problem.given, problem.basis.T @ ray, _PARALLEL_AS_GIVEN)
+            return ray
         used, gram, push = np.flatnonzero(ray), gram * units * units[:, None], push * units
         ray[used] -= la.pinvh(gram[np.ix_(used, used)], check_finite=False) @ push[used]
-        if np.abs(ray).max() < 0.5:
+        if np.abs(ray).max() < 1 / 2:  # most of the guess is gone
             return None
     return None

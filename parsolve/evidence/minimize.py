@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from parsolve.data import Rows, dense
 from parsolve.evidence import Finding, column_values, in_blocks
@@ -14,6 +15,8 @@ _LAST_DIGITS = 1e-14  # of a sum, as a share of its terms' sizes: what no choice
 _CANCELLED = 1e-13  # a residual below this share of its terms is exact for rows changed by as little
 _ROUNDING_SHARE = 2e-7  # of the terms of Σ yᵢ·rowᵢ, which the gap may be compared with
 _MOST_ROUNDING = 1e4  # the factor by which that may widen the tolerance
+_CANCELLING = 1e-5  # of a row's terms, which its violation may be compared with where they cancel
+_COSTLESS = 1e-4  # of the largest cost: the least size of a column that has none
 _LEEWAY = 2  # the factor on tol that allows for another order of summation
 
 
@@ -44,11 +47,11 @@ def check(inputs: dict[str, Any], fields: dict[str, Any]) -> Iterator[Finding]:
     outside = np.abs(products - nearest)
     worst = outside.max(initial=0)
     yield Finding(
-        abs(worst - fields["max_violation"]) <= 1e-14 * (worst + terms.max(initial=0)),
+        abs(worst - fields["max_violation"]) <= _LAST_DIGITS * (worst + terms.max(initial=0)),
         f"x violates the rows by {worst:.6g}",
     )
     if status in ("converged", "unbounded"):
-        relative = (outside / np.maximum(np.maximum(1, np.abs(nearest)), 1e-5 * terms)).max(initial=0)
+        relative = (outside / np.maximum(np.maximum(1, np.abs(nearest)), _CANCELLING * terms)).max(initial=0)
         yield Finding(relative <= _LEEWAY * tol, f"the relative violation is {relative:.3g}; tol is {tol:g}")
     if status == "converged":
         y, z = _vector(fields["multipliers"], len(lp.A)), _vector(fields["bound_multipliers"], len(x))
@@ -74,7 +77,7 @@ def _duality(
     for rows, block in in_blocks(lp.A):
         residual += block.T @ y[rows]
         terms += abs(block).T @ np.abs(y[rows])
-    floor = 1e-4 * (np.abs(lp.c).max() or 1e4) * (lp.c == 0)
+    floor = (_COSTLESS * np.abs(lp.c).max() or 1) * (lp.c == 0)
     relative = (np.abs(residual) / (terms + floor)).max()
     yield Finding(relative <= _LEEWAY * tol, f"c + Aᵀy + z is {relative:.3g} of its terms at most")
     unit = max(1, abs(lp.c @ x))
@@ -101,7 +104,7 @@ def _hidden_gain(lp: _Program, x: np.ndarray, products: np.ndarray, residual: np
     for _, block in in_blocks(lp.A):
         unit = np.maximum(unit, dense(abs(block).max(axis=0)).ravel())
     unit = 1 / np.where(unit > 0, unit, 1)
-    sizes = _products(lp.A, unit)[1]
+    _, sizes = _products(lp.A, unit)
     counted = (sizes > 0) & (room < np.inf)
     if not counted.any():
         return 0.0
@@ -146,7 +149,7 @@ def _products(A: Rows, x: np.ndarray) -> np.ndarray:
     return found
 
 
-def _vector(field: Any, size: int) -> np.ndarray:
+def _vector(field: ArrayLike, size: int) -> np.ndarray:
     return np.asarray(field, dtype=np.float64).reshape(size)
 
 

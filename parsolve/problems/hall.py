@@ -1,11 +1,10 @@
 """The three test problems of Hall (1992, chapter 6), with their starts and solutions."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from parsolve.constraints import Convex
 
@@ -29,7 +28,7 @@ def p1() -> Problem:
         lambda x: x[0] ** 2 + 3 * x[1] ** 2 + 0.1 * x[2] ** 4,
         lambda x: np.array([2 * x[0], 6 * x[1], 0.4 * x[2] ** 3]),
         lambda x: np.diag([2, 6, 1.2 * x[2] ** 2]),
-        _separable([[0, 0, 0], [0, 0, 1]], [[-1, -0.5, -2.55], [0, -1, 0]], [2.025, 0.25]),
+        _separable([[0, 0, 0], [0, 0, 1]], [[-1, -0.5, -2.55], [0.0, -1, 0]], [2.025, 0.25]),
         np.array([[5.0, 5, 2], [1, 5, 1], [-5, 10, 1], [-5, 5, 2], [5, 17, -4]]),
         np.full(3, 0.5),
         np.array([1, 2.5]),
@@ -74,7 +73,7 @@ def p3(rho: float) -> Problem:
     )
 
 
-def _separable(*coefficients: object) -> Convex:
+def _separable(*coefficients: ArrayLike) -> Convex:
     """S·x² + L·x + k ≤ 0."""
     S, L, k = (np.array(given, dtype=np.float64) for given in coefficients)
     return Convex(

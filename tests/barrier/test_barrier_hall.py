@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import parsolve as ps
-from parsolve.barrier.displaced import Point, Walls
 from parsolve.barrier.functions import SmoothCost
-from parsolve.barrier.problem import Program
+from parsolve.barrier.hall import Inequalities, Point
+from parsolve.barrier.problem import Problem
 from parsolve.constraints import check_constraints
 from parsolve.problems.hall import p1, p2, p3
 from parsolve.run import Run
@@ -35,8 +35,8 @@ def point_of():
             x, box = np.array(x), np.repeat([[-np.inf], [np.inf]], len(x), axis=1)
             cost = SmoothCost(run.team, problem.cost, problem.jac, problem.hess, box)
             return Point(
-                Walls(
-                    Program(
+                Inequalities(
+                    Problem(
                         run, cost, check_constraints(run.team, problem.constraints, None, x0=x).blocks, box, x
                     ),
                     x,
@@ -119,7 +119,7 @@ def test_phase_one_matches_tables_6_1_to_6_3(point_of, name, floor, starts, coun
 def test_short_steps_match_the_printed_r_and_distance(point_of, name, start, alpha, rows, rel):
     point, found = point_of(PROBLEMS[name], start), {}
     for k in range(1, max(rows) + 1):
-        point = point.moved(point.displaced(alpha)[0])
+        point = point.moved(point.sqp_step(alpha))
         found[k] = point.ideal_r, np.linalg.norm(point.x - PROBLEMS[name].x)
     for k, printed in rows.items():
         assert found[k][: len(printed)] == pytest.approx(printed, rel=rel)
@@ -130,7 +130,7 @@ def test_the_long_steps_of_table_6_4_replay(point_of):
     schedule = {0.84: [q, q, 1, 1, 0], 0.92: [4, 4, q, 2 * q, 1, 1, 1, 0], 0.96: [8, 8, 1, 8, 8, 4 * q, 1]}
     for alpha, stretches in schedule.items():
         for stretch in stretches:  # 0 stands for recentring
-            step = stretch * point.displaced(alpha)[0]
+            step = stretch * point.sqp_step(alpha)
             point = point.moved(step) if stretch else point.centred(point.ideal_r)
             found.append((point.ideal_r, point.fun))
     printed = [(6.63172, -33.28791), (2.90026, -38.76236), (0.72378, -42.60523), (0.08571, -43.83086)]
