@@ -143,8 +143,7 @@ class Part(ABC):
 
     @quietly
     def multipliers(self, z: np.ndarray, d: np.ndarray, base: float) -> tuple[np.ndarray]:
-        lost = self._lost(z, d)
-        return (self.sides.multipliers(lost, base),)
+        return (self.sides.multipliers(self._lost(z, d), base),)
 
     @quietly
     def active_signs(self, z: np.ndarray, d: np.ndarray) -> tuple[np.ndarray]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from typing import Any, Unpack
+from typing import Unpack, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -56,17 +56,14 @@ def minimize(
         c, given = checked.vectors["cost"], checked.vectors["x0"]
         _require_suitable(blocks, len(c))
         start = inside(given, limits, 1.0)
-        objective: Cost
-        if jac is None or not callable(cost):
-            objective = LinearCost(c)
-        else:
+        objective: Cost = LinearCost(c)
+        if callable(cost) and jac is not None:
             objective = SmoothCost(team, team.mirrored(cost), team.mirrored(jac), team.mirrored(hess), limits)
             objective.check(start)
         problem = Problem(run, objective, blocks, limits, start)
         start = inside(given, limits, problem.units)
-        solver: Minimizer[Any]
         if method in VERSIONS:
-            solver = Hall(problem, start, method, tol)
+            solver: Hall | PathFollowing = Hall(problem, start, method, tol)
         else:
             solver = PathFollowing(problem, given, x0 is None, tol, stack)
         settings = {
@@ -78,7 +75,7 @@ def minimize(
             "bounds": limits,
             "sides": checked.unsharded_sides(),
         }
-        state: Candidate = run.iterate(solver, settings, lambda: problem.probe(start))
+        state = run.iterate(cast(Minimizer[Candidate], solver), settings, lambda: problem.probe(start))
 
         if state.best:
             return Minimum(**run.outcome(state), **vars(state.best))
