@@ -125,7 +125,7 @@ def _in_memory(X: RowsLike) -> bool:
     return not unfit and not (isinstance(X, np.ma.MaskedArray) and np.ma.is_masked(X))
 
 
-def _paired(X: RowsLike, vector: V, name: str) -> V:
+def _paired(X: RowsLike, vector: V, name: str) -> V | np.ndarray:
     """`vector` in the order of the rows of `X`, where both name them."""
     if index_of(vector) is None:
         return vector

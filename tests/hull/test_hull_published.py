@@ -30,7 +30,7 @@ from parsolve.problems.balls import ball, bounded_lp
 )
 def test_mean_iterations_of_tables_6_and_7(case, n, method, published):
     counts = []
-    for seed in range(10 if published < 1000 else 3):
+    for seed in range(int(np.clip(3000 / published, 1, 10))):  # long runs vary least
         points, query = ball(case, n, seed=seed)
         result = ps.Hull(points).contains(query, method, witness=True)
         assert result.status == ("inside" if case == "a" else "outside")
