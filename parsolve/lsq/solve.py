@@ -54,7 +54,7 @@ def least_squares(
     args: Sequence[object] = (),
     kwargs: Mapping[str, object] | None = None,
     tol: float | None = None,
-    x_scale: ArrayLike = "jac",
+    x_scale: RowsLike = "jac",
     loss: str = "linear",
     f_scale: float = 1.0,
     jac_sparsity: RowsLike = None,
@@ -165,7 +165,7 @@ def _differences(jac: object) -> str | None:
     raise InputError(f'jac must be a function, "2-point", "3-point" or "cs", not {shown}')
 
 
-def _scale(x_scale: ArrayLike | None, n: int) -> np.ndarray | None:
+def _scale(x_scale: RowsLike, n: int) -> np.ndarray | None:
     if x_scale is None or (isinstance(x_scale, str) and x_scale == "jac"):
         return None
     if isinstance(x_scale, str) or not ((sizes := vector(x_scale, "x_scale", n)) > 0).all():
