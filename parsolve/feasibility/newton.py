@@ -71,7 +71,7 @@ class Newton(Stage[NewtonMemory]):
         return replace(memory, rows=rows, bounds=self.bounds.pack())
 
     def restore(self, state: Search, memory: NewtonMemory) -> None:
-        assert memory.bounds is not None
+        assert memory.rows is not None and memory.bounds is not None
         self._open(state, memory.anchor)
         self.problem.shards.reduce(_unpack, memory.rows, into=(), is_pass=False, changes=True)
         self.bounds.unpack(memory.bounds)
