@@ -202,7 +202,8 @@ class WorkingSet(BatchMethod[S]):
         depths = (_DEPTH * supports.distances + _DEPTH_MARGIN) / supports.gains
         ceilings = (depths - query_levels(supports.planes))[:count]
         scores, rows = self._pass(supports.slopes[:count], bends, k, ceilings, self.allowed(items))
-        self._judge(state, -scores[:old])
+        if old:
+            self._judge(state, -scores[:old])
         self.review(state, items[old:], scores[old:])
         return rows
 
