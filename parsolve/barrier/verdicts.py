@@ -129,10 +129,10 @@ def certificate_near(problem: Problem, x: np.ndarray, y: np.ndarray) -> np.ndarr
     """Multipliers near y that refute the caller's rows, if there are any. x violates them least."""
     if problem.polyhedral:
         rows = np.sort(np.argsort(-np.abs(y), kind="stable")[: min(np.count_nonzero(y), problem.most_held)])
-        found = problem.linearize(x, rows)
-        clean_up(held := HeldRows(found.J, y[rows], found.lower, found.upper), problem.lo, problem.hi, x)
-        y = np.zeros_like(y)
-        y[rows] = held.y
+        values, J, lower, upper, _ = problem.linearize(x, rows)
+        held = HeldRows(J, y[rows], lower - values, upper - values)
+        clean_up(held, problem.lo - x, problem.hi - x, np.zeros_like(x))
+        y = np.bincount(rows, held.y, problem.m)
     y = y / (np.abs(y).max() or 1)
     if not (problem.convex and _refutes(problem, x, y)):
         return None
@@ -142,17 +142,17 @@ def certificate_near(problem: Problem, x: np.ndarray, y: np.ndarray) -> np.ndarr
 
 
 def _refutes(problem: Problem, x: np.ndarray, y: np.ndarray) -> bool:
-    """Whether Σ yᵢ·(rowᵢ − sideᵢ) is positive within the bounds. Curved rows count by tangents at x."""
-    origin = np.zeros_like(x) if problem.polyhedral else x
-    audit, (lo, hi) = problem.audit(origin, y), problem.box - origin
-    slope, limit_terms = audit.slope, audit.complementarity
+    """Whether Σ yᵢ·(rowᵢ − sideᵢ) is positive within the bounds. Curved rows count by tangents at x.
+
+    The unknowns are measured from x, so that the margin does not grow with an offset of theirs.
+    """
+    audit, (lo, hi) = problem.audit(x, y), problem.box - x
+    slope, terms = audit.slope, audit.slope_terms
     if not problem.polyhedral:  # a gradient that vanishes at x has no terms to be compared with
-        noise = ROUNDING * np.maximum(audit.slope_terms, audit.surplus / (1 + np.abs(x).max()))
+        noise = ROUNDING * np.maximum(terms, audit.surplus / (1 + np.abs(x).max()))
         slope = np.where(np.isinf(np.where(slope > 0, lo, hi)) & (np.abs(slope) <= noise), 0, slope)
-        limit_terms += audit.weight + min(audit.slope_terms @ np.abs(x), audit.price)
-    return Combination(slope, audit.slope_terms, -audit.surplus, limit_terms, (y != 0).sum()).refutes(
-        lo, hi, x
-    )
+    limit_terms = audit.complementarity + min(audit.weight + terms @ np.abs(x), audit.price)
+    return Combination(slope, terms, -audit.surplus, limit_terms, (y != 0).sum()).refutes(lo, hi, x)
 
 
 def ray_near(problem: Problem, guess: np.ndarray, least_fall: float = _PARALLEL) -> np.ndarray | None:
