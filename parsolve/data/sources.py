@@ -1,7 +1,10 @@
 """From whatever a user gives as rows to a row source."""
 
+from __future__ import annotations
+
+from contextlib import suppress
 from operator import methodcaller
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,6 +15,9 @@ from parsolve.data.headers import RowNames
 from parsolve.data.rows import ArrayRows, Block, LocalPart, Rows, RowsLike, as_file, is_file
 from parsolve.data.structure import as_csr, require_sound
 from parsolve.errors import InputError
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 
 def as_rows(value: RowsLike, name: str, ndim: int | None = 2) -> Rows:
@@ -42,6 +48,8 @@ def _wrong_shape(name: str, shape: tuple[int, ...], ndim: int | None) -> InputEr
 def _from_memory(value: RowsLike, name: str, ndim: int | None) -> Rows:
     container = as_table(value)
     array, columns = numbers_of(container, name), column_names(container)
+    if is_dask(array) and array is container:
+        array = _with_true_chunk_type(array)
     if sp.issparse(array) and (array.ndim != 2 or ndim == 1):
         if array.ndim > 1 and not _is_flat(array.shape):  # as a dense array, it might not fit in memory
             raise _wrong_shape(name, array.shape, ndim or 2)
@@ -72,7 +80,7 @@ def _is_flat(shape: tuple[int, ...]) -> bool:
 class DaskRows(Rows):
     """A Dask array, chunked by rows only. The Dask backend uses the chunks where they lie."""
 
-    def __init__(self, array: Any, name: str, container: RowsLike = None) -> None:
+    def __init__(self, array: da.Array, name: str, container: RowsLike = None) -> None:
         """`container` is the frame or labelled array that `array` came from."""
         if np.isnan(array.shape).any():
             array = array.copy().compute_chunk_sizes()
@@ -94,6 +102,17 @@ class DaskRows(Rows):
 
     def read(self, start: int, stop: int) -> Block:
         return self.array[start:stop].compute()
+
+
+def _with_true_chunk_type(array: da.Array) -> da.Array:
+    """Dask describes chunks that it cannot slice, such as `coo_matrix`, as dense. Only a chunk can tell."""
+    if array.ndim == 2 and type(array._meta) is np.ndarray:
+        import dask
+
+        with suppress(Exception):  # a chunk that fails is reported when the rows are read
+            if dask.delayed(sp.issparse)(array.to_delayed()[0, 0]).compute():
+                return array.map_blocks(sp.csr_array, meta=sp.csr_array(array._meta))
+    return array
 
 
 def _chunk(chunk: RowsLike, name: str) -> Block:

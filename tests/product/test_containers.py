@@ -61,6 +61,7 @@ MATRICES = {name: getattr(sp, name) for name in (*FORMATS, "dia_array", "dia_mat
     "Dask array": lambda A: da.from_array(A, chunks=(7, 2)),
     "Dask array of CSR": lambda A: da.from_array(A, chunks=(7, -1)).map_blocks(sp.csr_array),
     "Dask array of COO": lambda A: da.from_array(A, chunks=(7, 2)).map_blocks(sp.coo_array),
+    "Dask array of coo_matrix": lambda A: da.from_array(A, chunks=(7, 2)).map_blocks(sp.coo_matrix),
     "Dask frame": lambda A: dd.from_pandas(frame(A), 2),
     "nullable Dask frame": lambda A: dd.from_pandas(frame(A).astype("Float64"), 2),
 }
