@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import click
 
@@ -10,9 +10,11 @@ from parsolve.cli.feasible import History
 from parsolve.cli.options import solving
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from parsolve.cli.job import Job
 
-_SLACK = 0.02
+_SLACK = 0.02  # the room around each measured sum
 
 
 @click.command()
@@ -46,7 +48,7 @@ def demo(job: Job, size: int, angles: int, superiorize: bool) -> None:
     image = result.x.reshape(size, size)
     error = np.linalg.norm(image - truth) / np.linalg.norm(truth)
 
-    def draw(figure: Any) -> None:
+    def draw(figure: Figure) -> None:
         figure.set_size_inches(12, 4)
         *pictures, curve = figure.subplots(1, 3)
         titles = "phantom", f"reconstruction, error {error:.2%}"

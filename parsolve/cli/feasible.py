@@ -11,8 +11,11 @@ from parsolve.cli.options import solving
 from parsolve.cli.systems import GivenSystem, heaviest, row_name, system_options
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
     from parsolve.cli.job import Job
     from parsolve.feasibility.results import FeasibilityResult
+    from parsolve.run.progress import Progress
 
 
 @click.command()
@@ -30,7 +33,8 @@ def feasible(job: Job, relaxation: float, discrepancy: float | None, **options: 
     from parsolve.feasibility.solve import TOL, feasible_point
 
     given, history = GivenSystem(**options), History(job)
-    team = job.begin(**given.inputs(), tol=TOL if job.tol is None else job.tol, discrepancy=discrepancy)
+    tol = TOL if job.tol is None else job.tol
+    team = job.begin(**given.inputs()._asdict(), tol=tol, discrepancy=discrepancy)
     constraints, bounds, unknowns, _ = given.open(team)
     result = feasible_point(
         constraints,
@@ -52,18 +56,20 @@ class History:
     """The violation after each iteration, recorded only if there is a plot to draw."""
 
     def __init__(self, job: Job) -> None:
-        self.points: list[tuple[int, float, str]] = []
+        self.stages: dict[str, list[tuple[int, float]]] = {}
         self.callback = self._record if job.plot else None
 
-    def _record(self, progress: Any) -> None:
-        self.points.append((progress.passes, progress.max_violation, progress.stage))
+    def _record(self, progress: Progress) -> None:
+        self.stages.setdefault(progress.stage, []).append((progress.passes, progress.max_violation))
 
-    def draw(self, axes: Any, result: FeasibilityResult) -> None:
-        for stage in dict.fromkeys(stage for *_, stage in self.points):
-            passes, violations, _ = zip(*(point for point in self.points if point[2] == stage), strict=True)
+    def draw(self, axes: Axes, result: FeasibilityResult) -> None:
+        any_violated = result.max_violation > 0
+        for stage, points in self.stages.items():
+            passes, violations = zip(*points, strict=True)
             axes.plot(passes, violations, label=stage)
+            any_violated |= max(violations) > 0
         axes.plot(result.passes, result.max_violation, "ko", label=str(result.status))
-        if result.max_violation > 0 or any(violation > 0 for _, violation, _ in self.points):
+        if any_violated:
             axes.set_yscale("log")
         axes.set(xlabel="passes over the rows", ylabel="largest violation")
         axes.legend()

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 from time import perf_counter
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import click
 import numpy as np
@@ -24,6 +24,11 @@ from parsolve.run import Outcome
 from parsolve.run.result_files import ResultFile, jsonable, public_fields, write_result, write_table
 from parsolve.run.results import NO_VERDICT
 from parsolve.run.signals import stop_requests
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_EXIT_NO_VERDICT, _EXIT_RESUMABLE = 3, 75  # 75 is EX_TEMPFAIL of sysexits.h: try again
 
 
 @dataclass
@@ -53,7 +58,7 @@ class Job:
     def __exit__(self, *exception: Any) -> None:
         self._stack.__exit__(*exception)
 
-    def begin(self, **inputs: Any) -> Team:
+    def begin(self, **inputs: object) -> Team:
         """Open the team and check the output paths.
 
         `inputs` is what `parsolve verify` needs to state the problem again: JSON values and `File`s.
@@ -85,8 +90,8 @@ class Job:
         *,
         report: Iterable[str],
         table: Mapping[str, Any],
-        draw: Callable[[Any], None],
-        extra: Mapping[str, Any] | None = None,
+        draw: Callable[[Figure], None],
+        extra: Mapping[str, object] | None = None,
     ) -> None:
         """Print `report` or the JSON, and write the files: `table` is the CSV, `draw` fills a Figure.
 
@@ -113,7 +118,8 @@ class Job:
 
         team.once(publish)
         undecided = np.isin(np.asarray(fields["status"], dtype=str), NO_VERDICT).any()
-        self.exit_code = (75 if result.resumable else 3) if undecided else 0
+        without_verdict = _EXIT_RESUMABLE if result.resumable else _EXIT_NO_VERDICT
+        self.exit_code = without_verdict if undecided else 0
 
     def _check_outputs(self) -> None:
         taken = dict.fromkeys(_input_paths(self._inputs), "an input")
@@ -154,7 +160,7 @@ def same_file(a: str, b: str) -> bool:
     return os.path.realpath(a) == os.path.realpath(b)
 
 
-def _input_paths(value: Any) -> Iterator[str]:
+def _input_paths(value: object) -> Iterator[str]:
     if isinstance(value, File):
         yield split_path(value.path)[0]
     elif isinstance(value, Mapping | list | tuple):
@@ -162,7 +168,7 @@ def _input_paths(value: Any) -> Iterator[str]:
             yield from _input_paths(item)
 
 
-def _write_plot(path: str, draw: Callable[[Any], None]) -> None:
+def _write_plot(path: str, draw: Callable[[Figure], None]) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(8, 5), dpi=120, layout="constrained")

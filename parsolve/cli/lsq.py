@@ -8,10 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from parsolve.cli.options import number_or_file, solving
+from parsolve.cli.options import solving
+from parsolve.cli.systems import GivenSystem
 
 if TYPE_CHECKING:
+    import numpy as np
+    from matplotlib.figure import Figure
+
     from parsolve.cli.job import Job
+    from parsolve.data import Block
     from parsolve.lsq import LeastSquaresResult
 
 _SHOWN = 20
@@ -27,34 +32,30 @@ _SHOWN = 20
 @click.option("--id", "id_column", metavar="COLUMN", help="The column of a table that names the rows.")
 @click.option("--covariance", is_flag=True, help="Also give the covariance and the standard errors of x.")
 @solving
-def lsq(
-    job: Job,
-    matrix: str,
-    equal: str,
-    bounds: tuple[str, str] | None,
-    columns: str | None,
-    id_column: str | None,
-    covariance: bool,
-) -> None:
+def lsq(job: Job, covariance: bool, **options: Any) -> None:
     """Fit A @ x to V by least squares, with x within bounds.
 
     Methods: auto (the default), lm, mdiis, diis. --tol is the largest cosine between the residuals and a
     column of A that counts as zero, 1e-8 by default.
     """
-    from parsolve.data import File, bounds_in_column_order, require_same_order, with_id_column, without_sides
+    from parsolve.data import bounds_in_column_order, require_same_order
     from parsolve.lsq.solve import TOL, least_squares
 
-    file = File(matrix, tuple(columns.split(",")) if columns else None, id=id_column)
-    target = with_id_column(number_or_file(equal, matrix), file)
-    file = without_sides(file, target)
-    box = [number_or_file(bound) for bound in bounds or (None, None)]
+    file, target, _, box = GivenSystem(**options).inputs()
     team = job.begin(matrix=file, equal=target, bounds=box, tol=TOL if job.tol is None else job.tol)
     A, b = team.rows(file, "A"), team.numbers(target, "--equal")
     limits = team.once(lambda: bounds_in_column_order(A.columns, box))
     team.once(lambda: require_same_order([A], limits))
-    rows: dict[str, Any] = {"data": A, "args": (b,)} if isinstance(b, float) else {"data": (A, b)}
+    data, args = (A, (b,)) if isinstance(b, float) else ((A, b), ())
     result = least_squares(
-        _residuals, [0.0] * A.shape[1], _jacobian, limits, covariance=covariance, **rows, **job.options
+        _residuals,
+        [0.0] * A.shape[1],
+        _jacobian,
+        limits,
+        data=data,
+        args=args,
+        covariance=covariance,
+        **job.options,
     )
     table = {"unknown": A.columns or range(len(result.x)), "x": result.x}
     if result.covariance is not None:
@@ -62,11 +63,11 @@ def lsq(
     job.finish(result, report=_report(result, table), table=table, draw=lambda figure: _draw(figure, result))
 
 
-def _residuals(x: Any, A: Any, b: Any) -> Any:
+def _residuals(x: np.ndarray, A: Block, b: np.ndarray | float) -> np.ndarray:
     return A @ x - b
 
 
-def _jacobian(x: Any, A: Any, b: Any) -> Any:
+def _jacobian(x: np.ndarray, A: Block, b: np.ndarray | float) -> Block:
     return A
 
 
@@ -82,7 +83,7 @@ def _report(result: LeastSquaresResult, table: Mapping[str, Any]) -> Iterator[st
         yield f"  x[{name}] = {value:.10g}" + "".join(f" +- {size:.3g}" for size in error if not isnan(size))
 
 
-def _draw(figure: Any, result: LeastSquaresResult) -> None:
+def _draw(figure: Figure, result: LeastSquaresResult) -> None:
     axes, held = figure.subplots(), result.active_mask != 0
     for label, chosen in (("free", ~held), ("on a bound", held)):
         errors = None if result.covariance is None else result.covariance.diagonal()[chosen] ** 0.5

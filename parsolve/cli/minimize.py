@@ -13,6 +13,8 @@ from parsolve.cli.systems import GivenSystem, heaviest, system_options
 from parsolve.errors import InputError
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from parsolve.barrier import Minimum
     from parsolve.cli.job import Job
 
@@ -31,7 +33,7 @@ def minimize(job: Job, cost: str | None, **options: Any) -> None:
     from parsolve.barrier import solve
 
     given, c = GivenSystem(**options), number_or_file(cost)
-    team = job.begin(**given.inputs(), cost=c, tol=solve.TOL if job.tol is None else job.tol)
+    team = job.begin(**given.inputs()._asdict(), cost=c, tol=solve.TOL if job.tol is None else job.tol)
     constraints, bounds, unknowns, model = given.open(team)
     if model and cost is not None:
         raise InputError(f"{given.matrix} has its own cost; drop --cost")
@@ -60,7 +62,7 @@ def _report(result: Minimum, names: Sequence[str] | None) -> Iterator[str]:
         yield f"rows with a multiplier {heaviest(y, names)}"
 
 
-def _draw(figure: Any, result: Minimum) -> None:
+def _draw(figure: Figure, result: Minimum) -> None:
     top, bottom = figure.subplots(2)
     top.plot(result.x, ".")
     top.set(xlabel="unknown", ylabel="x", title=f"{result.status}, objective {result.fun:.6g}")

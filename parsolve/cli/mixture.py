@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-import os
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from parsolve.cli.options import solving
+from parsolve.cli.options import names_a_file, solving
 
 if TYPE_CHECKING:
     from parsolve.cli.job import Job
+    from parsolve.data import File
 
 _ATOMS_SHOWN = 30
 
@@ -76,16 +76,14 @@ def mixture(
     )
 
 
-def _number_or_vector(text: str | None, data: str) -> Any:
+def _number_or_vector(text: str | None, data: str) -> float | File:
     try:
         return 1.0 if text is None else float(text)
     except ValueError:
         return _vector(str(text), data)
 
 
-def _vector(text: str, data: str) -> Any:
-    """A file of its own if `text` looks like one and exists, and otherwise a column of `data`."""
+def _vector(text: str, data: str) -> File:
     from parsolve.data import File
 
-    path = text if os.path.isfile(text) else text.rpartition(":")[0]  # file.npz:name
-    return File(text) if "." in path and os.path.isfile(path) else File(data, (text,))
+    return File(text) if names_a_file(text, in_doubt=False) else File(data, (text,))

@@ -59,8 +59,18 @@ def number_or_file(text: str | None, table: str | None = None) -> float | File |
     """The value of an option that takes a number, the path of a vector, or a column of `table`."""
     from parsolve.data import File
 
+    if text is None:
+        return None
     try:
-        return None if text is None else float(text)
+        return float(text)
     except ValueError:
-        is_column = table is not None and not os.path.exists(str(text)) and not set(str(text)) & set("./:")
-        return File(f"{table}:{text}" if is_column else str(text))
+        return File(text if table is None or names_a_file(text, in_doubt=True) else f"{table}:{text}")
+
+
+def names_a_file(text: str, *, in_doubt: bool) -> bool:
+    """A file looks like a path and exists; a column does neither. If only one holds, `in_doubt` decides."""
+    from parsolve.data import split_path
+
+    path, _ = split_path(text)
+    looks_like_path = any(mark in text for mark in "./:")
+    return looks_like_path if looks_like_path == os.path.exists(path) else in_doubt

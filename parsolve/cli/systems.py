@@ -1,4 +1,4 @@
-"""How `feasible` and `minimize` are given linear constraints: a model, or a matrix with sides and bounds."""
+"""How `feasible`, `minimize` and `lsq` are given linear rows: a model, or a matrix with sides and bounds."""
 
 from __future__ import annotations
 
@@ -11,8 +11,11 @@ from parsolve.cli.options import number_or_file
 from parsolve.errors import InputError
 
 if TYPE_CHECKING:
+    import numpy as np
+
     from parsolve.backends import Team
     from parsolve.constraints import Linear, LinearProgram
+    from parsolve.data import File
 
 _ROWS_SHOWN = 8
 _PARAMETERS = (
@@ -33,6 +36,15 @@ def system_options(command: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
+class SystemInputs(NamedTuple):
+    """The options as numbers and files. A result file keeps them under these names, for `parsolve verify`."""
+
+    matrix: File
+    lower: float | File | None
+    upper: float | File | None
+    bounds: list[float | File | None]
+
+
 class OpenSystem(NamedTuple):
     constraints: Linear
     bounds: Any
@@ -42,22 +54,21 @@ class OpenSystem(NamedTuple):
 
 class GivenSystem(NamedTuple):
     matrix: str
-    lower: str | None
-    upper: str | None
-    equal: str | None
-    bounds: tuple[str, str] | None
-    columns: str | None
-    id_column: str | None
+    lower: str | None = None
+    upper: str | None = None
+    equal: str | None = None
+    bounds: tuple[str, str] | None = None
+    columns: str | None = None
+    id_column: str | None = None
 
-    def inputs(self) -> dict[str, Any]:
-        """For `Job.begin`, and so for `parsolve verify`."""
+    def inputs(self) -> SystemInputs:
         from parsolve.data import File, with_id_column, without_sides
 
         file = File(self.matrix, tuple(self.columns.split(",")) if self.columns else None, id=self.id_column)
         sides = (self.lower, self.upper) if self.equal is None else (self.equal, self.equal)
         lower, upper = (with_id_column(number_or_file(side, self.matrix), file) for side in sides)
         bounds = [number_or_file(bound) for bound in self.bounds or (None, None)]
-        return {"matrix": without_sides(file, lower, upper), "lower": lower, "upper": upper, "bounds": bounds}
+        return SystemInputs(without_sides(file, lower, upper), lower, upper, bounds)
 
     def open(self, team: Team) -> OpenSystem:
         from parsolve.constraints import Linear, read_lp
@@ -66,13 +77,13 @@ class GivenSystem(NamedTuple):
         if self.equal is not None and (self.lower, self.upper) != (None, None):
             raise InputError("give either --equal, or --lower and --upper")
         if is_model(self.matrix):
-            if any(option is not None for option in self[1:]):
+            if self != GivenSystem(self.matrix):
                 raise InputError(
                     f"{self.matrix} has its own rows, sides and bounds; drop the options that set them"
                 )
             model = team.once(lambda: read_lp(self.matrix))
             return OpenSystem(model.constraints, model.bounds, model.column_names, model)
-        file, lower, upper, bounds = self.inputs().values()
+        file, lower, upper, bounds = self.inputs()
         A = team.rows(file, "A")
         if lower is None and upper is None:
             raise InputError(f"say what {self.matrix} @ x must be, with --lower, --upper or --equal")
@@ -83,7 +94,7 @@ def row_name(row: int, names: Sequence[str] | None) -> str:
     return f"row {row}" if names is None else str(names[row])
 
 
-def heaviest(weights: Any, names: Sequence[str] | None) -> str:
+def heaviest(weights: np.ndarray, names: Sequence[str] | None) -> str:
     """How many rows have a weight, and the names of those with the largest."""
     used = weights.nonzero()[0]
     rows = used[(-abs(weights[used])).argsort(kind="stable")[:_ROWS_SHOWN]]

@@ -1,17 +1,25 @@
 """Checks of `parsolve feasible`: the point's violation, and the Farkas certificate."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from parsolve.data import ArrayRows, Model, Rows, as_rows, is_model, read_model
 from parsolve.evidence import Finding, column_values, in_blocks, row_values
 
-System = tuple[Rows, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
-"""A, its lower and upper sides, and the lower and upper bounds."""
+_NOISE = 1e-12  # of a sum, as a share of its terms' sizes: it counts as zero
+_LAST_DIGITS = 1e-14  # of a sum, as a share of its terms' sizes: what another order of summation may change
 
-_NOISE = 1e-12
+
+class System(NamedTuple):
+    """lower ≤ A @ x ≤ upper and lo ≤ x ≤ hi."""
+
+    A: Rows
+    lower: np.ndarray
+    upper: np.ndarray
+    lo: np.ndarray
+    hi: np.ndarray
 
 
 def check(inputs: dict[str, Any], fields: dict[str, Any]) -> Iterator[Finding]:
@@ -23,14 +31,16 @@ def check(inputs: dict[str, Any], fields: dict[str, Any]) -> Iterator[Finding]:
         products = block @ x
         excess = products - np.clip(products, lower[rows], upper[rows])
         worst, squares = np.maximum(worst, np.abs(excess).max()), squares + excess @ excess
-        rounding = max(rounding, 1e-14 * (abs(block) @ np.abs(x)).max())
+        rounding = max(rounding, _LAST_DIGITS * (abs(block) @ np.abs(x)).max())
     claimed = fields["max_violation"]
-    yield Finding(abs(worst - claimed) <= rounding + 1e-14 * worst, f"x violates the rows by {worst:.6g}")
+    yield Finding(
+        abs(worst - claimed) <= rounding + _LAST_DIGITS * worst, f"x violates the rows by {worst:.6g}"
+    )
     if status == "feasible":
         yield Finding(worst <= inputs["tol"], f"that is within the tolerance {inputs['tol']:g}")
     elif status == "converged":
         norm, wanted = np.sqrt(squares), inputs["discrepancy"]
-        yield Finding(norm <= wanted * (1 + 1e-12), f"the violations' norm {norm:.6g} is within {wanted:g}")
+        yield Finding(norm <= wanted * (1 + _NOISE), f"the violations' norm {norm:.6g} is within {wanted:g}")
     elif status == "infeasible":
         yield from farkas(A, lower, upper, lo, hi, fields["certificate"])
     else:
@@ -56,7 +66,7 @@ def farkas(
     yield Finding(noise <= _NOISE, f"where a bound is infinite, Aᵀy is {noise:.1e} of its terms at most")
     corner[is_open] = 0
     gap = z @ corner - y @ sides
-    rounding = 1e-14 * (sizes @ np.abs(corner) + np.abs(y) @ np.abs(sides))
+    rounding = _LAST_DIGITS * (sizes @ np.abs(corner) + np.abs(y) @ np.abs(sides))
     yield Finding(gap > rounding, f"over the bounds, (Aᵀy)·x exceeds what the sides allow by {gap:.6g}")
 
 
@@ -66,9 +76,10 @@ def read_system(inputs: dict[str, Any]) -> tuple[System, Model | None]:
     if is_model(file.path):
         model = read_model(file.path)
         A = ArrayRows(model.A, file.path)
-        return (A, model.lower, model.upper, model.column_lower, model.column_upper), model
+        return System(A, model.lower, model.upper, model.column_lower, model.column_upper), model
     rows = as_rows(file, "A")
     lower = row_values(inputs["lower"], -np.inf, rows, file)
     upper = row_values(inputs["upper"], np.inf, rows, file)
     lo, hi = inputs["bounds"]
-    return (rows, lower, upper, column_values(lo, -np.inf, rows), column_values(hi, np.inf, rows)), None
+    lo, hi = column_values(lo, -np.inf, rows), column_values(hi, np.inf, rows)
+    return System(rows, lower, upper, lo, hi), None

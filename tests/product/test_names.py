@@ -1,6 +1,7 @@
 """Rows and unknowns that two inputs both name are paired by name."""
 
 import json
+from unittest import mock
 
 import dask.dataframe as dd
 import numpy as np
@@ -10,6 +11,8 @@ import xarray as xr
 from scipy.sparse.linalg import aslinearoperator
 
 import parsolve as ps
+from parsolve.cli.options import names_a_file
+from parsolve.data.formats.text import tables
 
 DOSES = np.array([5.0, 60.0, 20.0, 35.0])
 SHUFFLE = [2, 0, 3, 1]
@@ -196,6 +199,29 @@ def test_commands_and_verify_match_unknowns(cli, tmp_path, monkeypatch):
     ):
         out = cli(*words, "A.csv", "--equal", "1", "--json", "--out", "r.npz")[1]
         assert json.loads(out)["x"] == pytest.approx(x, abs=1e-6) and cli("verify", "r.npz")[0] == 0
+
+
+def test_a_file_of_bounds_or_costs_is_parsed_once(tmp_path):
+    (path := tmp_path / "v.csv").write_text("p,q\n1,2\n")
+    for A in (np.ones((1, 2)), pd.DataFrame({"q": [1], "p": [1]})):
+        with mock.patch.object(tables, "open_rows", side_effect=tables.open_rows) as parse:
+            assert ps.minimize(path, ps.Linear(A, 0), bounds=(path, None)).fun == pytest.approx(5)
+        assert parse.call_count == 2
+
+
+def test_a_file_is_told_from_a_column(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("b.csv", "bare"):
+        (tmp_path / name).touch()
+    for guess in (True, False):
+        for text, is_file in {
+            "b.csv": True,
+            "b.csv:y": True,
+            "y": False,
+            "bare": guess,
+            "mg/L": guess,
+        }.items():
+            assert names_a_file(text, in_doubt=guess) == is_file
 
 
 @pytest.mark.parametrize("columns", [["a", "b"], [2019, 2020]])
