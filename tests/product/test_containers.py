@@ -1,6 +1,7 @@
 """The same problem in another container gives the same answer, and the container stays as it was."""
 
 import pickle
+from functools import cache
 
 import dask.array as da
 import dask.dataframe as dd
@@ -89,6 +90,15 @@ def problem(name):
     return rng, A, rng.integers(8, 24, len(A)) / 8
 
 
+VALUES = problem("values")[2]
+
+
+@cache
+def likelihood(weighted):
+    extras = {"scale": VALUES / 2, "counts": 8 * VALUES} if weighted else {}
+    return ps.fit_mixture(4 * VALUES, **extras).log_likelihood
+
+
 def content(value):
     if sp.issparse(value) and value.format == "csr":
         return value.data.tobytes(), value.indices.tobytes(), value.indptr.tobytes()
@@ -124,8 +134,8 @@ def test_a_matrix_in_any_container(name):
     found = ps.Hull(given).project(MATRICES[name](queries)).distance
     assert found == pytest.approx([distance_to_hull(A, query) for query in queries], abs=1e-6)
     assert content(given) == before
-    mixture = ps.fit_mixture(MATRICES[name](4 * b[:, None]))
-    assert mixture.log_likelihood == pytest.approx(ps.fit_mixture(4 * b).log_likelihood, abs=1e-6)
+    mixture = ps.fit_mixture(MATRICES[name](4 * VALUES[:, None]))
+    assert mixture.log_likelihood == pytest.approx(likelihood(weighted=False), abs=1e-6)
 
 
 @pytest.mark.parametrize("name", VECTORS)
@@ -133,9 +143,8 @@ def test_a_vector_in_any_container(name):
     rng, A, b = problem(name)
     c, wrap = rng.normal(size=3), VECTORS[name]
     check_linear_solvers(A, b, c, A, wrap(b), wrap(c))
-    mixture = ps.fit_mixture(wrap(4 * b), scale=wrap(b / 2), counts=wrap(8 * b))
-    expected = ps.fit_mixture(4 * b, scale=b / 2, counts=8 * b)
-    assert mixture.log_likelihood == pytest.approx(expected.log_likelihood, abs=1e-6)
+    mixture = ps.fit_mixture(wrap(4 * VALUES), scale=wrap(VALUES / 2), counts=wrap(8 * VALUES))
+    assert mixture.log_likelihood == pytest.approx(likelihood(weighted=True), abs=1e-6)
     if "column" not in name:
         assert ps.Hull(A).project(wrap(9 * c)).distance == pytest.approx(distance_to_hull(A, 9 * c), abs=1e-6)
 
@@ -160,10 +169,18 @@ def test_a_jacobian_in_any_container(name):
 
 
 def solve_in_awkward_containers(**options):
-    for name in ("repeated float32", "xarray on Dask", "nullable Dask frame"):
-        rng, A, b = problem(name)
-        c = rng.normal(size=3)
-        check_linear_solvers(A, b, c, MATRICES[name](A), pd.Series(b), c, **options)
+    """As the blocks of one problem, since every pass is a round trip."""
+    rng, A, b = problem("awkward")
+    c, names = rng.normal(size=3), ("repeated float32", "xarray on Dask", "nullable Dask frame")
+    pairs = [(MATRICES[name](A[i::3]), pd.Series(b[i::3])) for i, name in enumerate(names)]
+    blocks = [ps.Linear(rows, upper=sides) for rows, sides in pairs]
+    point = ps.feasible_point(blocks, 9 * c, **options)
+    assert point.status == "feasible" and (A @ point.x - b).max() <= 1e-6
+    least = ps.minimize(c, blocks, **options)
+    assert least.fun == pytest.approx(linprog(c, A, b, bounds=(None, None)).fun, abs=1e-6)
+    for i, data in enumerate(pairs):
+        fit = ps.least_squares(residuals, c, lambda x, A, b: A, data=data, **options)
+        assert fit.x == pytest.approx(np.linalg.lstsq(A[i::3], b[i::3])[0], abs=1e-6)
 
 
 def test_containers_on_every_backend(on_backend):

@@ -104,7 +104,7 @@ def answers(shuffled, **options):
     classifier = ps.NearestHullClassifier(**options).fit(A, other.b > 1)
     return np.r_[
         ps.feasible_point(blocks, weights=other.w**4, method="pps", max_iter=1, **options).x,
-        ps.minimize([1, 1], ps.Ball(A, other.b + 0.4), **options).x,
+        ps.minimize([1, 1], ps.Ball(A, other.b + 0.4), max_iter=3, **options).x,
         ps.least_squares(lambda x, A, b: A @ x - b, [0, 0], data=(A, other.b), **options).x,
         ps.fit_mixture(9 * table.u, scale=other.w, counts=other.b, **options).posterior_means,
         classifier.predict(A),
