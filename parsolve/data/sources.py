@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
-from operator import methodcaller
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -48,8 +46,6 @@ def _wrong_shape(name: str, shape: tuple[int, ...], ndim: int | None) -> InputEr
 def _from_memory(value: RowsLike, name: str, ndim: int | None) -> Rows:
     container = as_table(value)
     array, columns = numbers_of(container, name), column_names(container)
-    if is_dask(array) and array is container:
-        array = _with_true_chunk_type(array)
     if sp.issparse(array) and (array.ndim != 2 or ndim == 1):
         if array.ndim > 1 and not _is_flat(array.shape):  # as a dense array, it might not fit in memory
             raise _wrong_shape(name, array.shape, ndim or 2)
@@ -60,8 +56,8 @@ def _from_memory(value: RowsLike, name: str, ndim: int | None) -> Rows:
             container = None
         else:
             columns = None
-        if is_dask(array) and sp.issparse(array._meta):
-            array = array.map_blocks(methodcaller("toarray"), meta=np.empty((0, 0), array.dtype))
+        if is_dask(array):
+            array = array.map_blocks(_as_dense_if_sparse, meta=_as_dense_if_sparse(array._meta))
         array = array.ravel() if is_dask(array) else array.reshape(-1)
     rows: Rows
     if is_dask(array):
@@ -84,8 +80,9 @@ class DaskRows(Rows):
         """`container` is the frame or labelled array that `array` came from."""
         if np.isnan(array.shape).any():
             array = array.copy().compute_chunk_sizes()
-        if sp.issparse(array._meta) and array._meta.format != "csr":  # not every format can be sliced
-            array = array.map_blocks(sp.csr_array, meta=sp.csr_array(array._meta))
+        is_split = any(count > 1 for count in array.numblocks[1:])
+        if is_split or (sp.issparse(array._meta) and array._meta.format != "csr"):
+            array = _sliceable(array)
         self.array = array.rechunk(dict.fromkeys(range(1, array.ndim), -1))
         if isinstance(array._meta, np.ma.MaskedArray):  # a chunk does not know its rows, so NaN marks them
             meta = np.empty((0,) * array.ndim, np.result_type(array.dtype, np.float32))
@@ -101,20 +98,21 @@ class DaskRows(Rows):
         return super().row_names()
 
     def read(self, start: int, stop: int) -> Block:
-        return self.array[start:stop].compute()
+        return _sliceable(self.array)[start:stop].compute()
 
 
-def _with_true_chunk_type(array: da.Array) -> da.Array:
-    """Dask describes chunks that it cannot slice, such as `coo_matrix`, as dense. Only a chunk can tell."""
-    if array.ndim == 2 and type(array._meta) is np.ndarray:
-        import dask
+def _sliceable(array: da.Array) -> da.Array:
+    """`array` with any sparse chunks as CSR. Dask describes some, such as `coo_matrix`, as dense."""
+    return array.map_blocks(_as_csr_if_sparse, meta=_as_csr_if_sparse(array._meta))
 
-        with suppress(Exception):  # a chunk that fails is reported when the rows are read
-            if dask.delayed(sp.issparse)(array.to_delayed()[0, 0]).compute():
-                return array.map_blocks(sp.csr_array, meta=sp.csr_array(array._meta))
-    return array
+
+def _as_csr_if_sparse(chunk: Block) -> Block:
+    return sp.csr_array(chunk) if sp.issparse(chunk) else chunk
+
+
+def _as_dense_if_sparse(chunk: Block) -> Block:
+    return sp.csr_array(chunk).toarray() if sp.issparse(chunk) else chunk
 
 
 def _chunk(chunk: RowsLike, name: str) -> Block:
-    numbers = numbers_of(chunk, name)
-    return sp.csr_array(numbers) if sp.issparse(numbers) else numbers
+    return _as_csr_if_sparse(numbers_of(chunk, name))
