@@ -19,6 +19,6 @@ def lp_as_membership(A: RowsLike, b: ArrayLike, total: float) -> tuple[Block, np
     ends, query = np.zeros((2, m + 2)), np.zeros(m + 2)
     ends[0, m], ends[1], query[-1] = 1, [*-vector(b, "b", m), -total, 1], 1 / (total + 1)
     tail = np.tile([1.0, 0.0], (n, 1))
-    if rows.sparse:
+    if sp.issparse(matrix):
         return sp.vstack((sp.hstack((matrix.T, sp.csr_array(tail))), sp.csr_array(ends)), format="csr"), query
     return np.block([[matrix.T, tail], [ends]]), query
