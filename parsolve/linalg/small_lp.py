@@ -1,0 +1,207 @@
+"""A linear program that fits in one process, handed to HiGHS (Huangfu and Hall, 2018):
+
+    minimize cost·x  subject to  lower ≤ Ax ≤ upper  and  lo ≤ x ≤ hi.
+
+Whatever comes back is a proposal, which the caller checks on its own rows. Multipliers y have the signs of
+`farkas.py`: positive ones weigh `upper`, and at an optimum cost + Aᵀy vanishes on the unknowns that are
+strictly within their bounds.
+
+HiGHS drops tiny entries, refuses huge ones and has absolute tolerances. So it sees the unknowns in the
+caller's `units`, and each row and the cost with a largest entry near 1. All factors are powers of two,
+which round nothing.
+"""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+from enum import Enum, auto
+from threading import Event
+from typing import TYPE_CHECKING, Literal, NamedTuple, Self, TypeVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from parsolve.data import Block
+
+if TYPE_CHECKING:
+    from highspy.cb import HighsCallbackInput
+
+T = TypeVar("T")
+Algorithm = Literal["dual simplex", "primal simplex", "interior"]
+
+_POLL = 0.05  # seconds between two looks at `should_stop`
+_NO_LIMIT = 2**31 - 1
+_FIXED_OPTIONS = {
+    "output_flag": False,
+    "threads": 1,
+    "small_matrix_value": 1e-12,  # the least that HiGHS allows
+    "infinite_bound": np.inf,
+}
+
+
+class Outcome(Enum):
+    OPTIMAL = auto()
+    INFEASIBLE = auto()
+    UNBOUNDED = auto()
+    UNDECIDED = auto()
+    """HiGHS reached the iteration limit, or gave up."""
+    STOPPED = auto()
+    """`should_stop` said so. The program cannot be used again."""
+
+
+class Proposal(NamedTuple):
+    outcome: Outcome
+    x: np.ndarray | None = None
+    y: np.ndarray | None = None
+    """A multiplier for each row, in the order of their adding."""
+    iterations: int = 0
+
+
+class SmallLP:
+    """A program to which rows can be added. The simplex methods go on from the last basis. A context manager.
+
+    `units` is a typical size of each unknown. `should_stop` is asked on the caller's thread while HiGHS
+    works, and must not be collective. HiGHS has a thread of its own, so that Python hears signals meanwhile,
+    and so that the count of threads, which HiGHS fixes for each calling thread, is not the user's concern.
+    """
+
+    def __init__(
+        self,
+        cost: np.ndarray,
+        lo: np.ndarray,
+        hi: np.ndarray,
+        units: np.ndarray | None = None,
+        should_stop: Callable[[], bool] = bool,
+    ) -> None:
+        import highspy
+
+        self._highs, self._thread = highspy.Highs(), ThreadPoolExecutor(1, "parsolve-highs")
+        self._should_stop, self._abandoned = should_stop, Event()
+        self._units = np.ones(len(cost)) if units is None else _power_of_two(units)
+        self._row_sizes = np.empty(0)
+        self._set(**_FIXED_OPTIONS)
+        self._highs.setCallback(_interrupt_if, self._abandoned)
+        self._highs.startCallback(highspy.cb.HighsCallbackType.kCallbackSimplexInterrupt)
+        self._highs.startCallback(highspy.cb.HighsCallbackType.kCallbackIpmInterrupt)
+        self._highs.addVars(len(cost), lo / self._units, hi / self._units)
+        self.set_cost(cost)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """Let HiGHS's thread end, without waiting for it."""
+        self._abandoned.set()
+        self._thread.shutdown(wait=False)
+
+    def set_cost(self, cost: np.ndarray) -> None:
+        cost = cost * self._units
+        self._cost_size = float(_power_of_two(np.abs(cost).max(initial=0)))
+        self._highs.changeColsCost(len(cost), _first(len(cost)), cost / self._cost_size)
+
+    def set_bounds(self, lo: np.ndarray, hi: np.ndarray) -> None:
+        self._highs.changeColsBounds(len(lo), _first(len(lo)), lo / self._units, hi / self._units)
+
+    def set_sides(self, lower: np.ndarray, upper: np.ndarray) -> None:
+        sizes = self._row_sizes
+        self._highs.changeRowsBounds(len(sizes), _first(len(sizes)), lower / sizes, upper / sizes)
+
+    def add_rows(self, A: Block, lower: np.ndarray, upper: np.ndarray) -> None:
+        rows = sp.csr_array(A, dtype=np.float64, copy=True)
+        rows.sum_duplicates()
+        rows.data *= self._units[rows.indices]
+        sizes = _power_of_two(abs(rows).max(axis=1).toarray().ravel()) if rows.nnz else np.ones(len(lower))
+        rows.data /= np.repeat(sizes, np.diff(rows.indptr))
+        self._highs.addRows(
+            len(sizes), lower / sizes, upper / sizes, rows.nnz, rows.indptr[:-1], rows.indices, rows.data
+        )
+        self._row_sizes = np.concatenate((self._row_sizes, sizes))
+        if self._highs.getNumRow() != len(self._row_sizes):
+            raise FloatingPointError("HiGHS refused rows whose entries or sides overflow")
+
+    def remove_rows(self, rows: np.ndarray) -> None:
+        """The later rows move up. The basis survives if the removed rows were slack."""
+        self._highs.deleteRows(len(rows), np.sort(rows).astype(np.int32))
+        self._row_sizes = np.delete(self._row_sizes, rows)
+
+    def solve(
+        self,
+        algorithm: Algorithm = "dual simplex",
+        *,
+        presolve: bool = False,
+        crossover: bool = True,
+        tolerance: float = 1e-7,
+        most_iterations: int = _NO_LIMIT,
+    ) -> Proposal:
+        """`tolerance` is in the scaled units, and at least 1e-10.
+
+        Presolve pays on sparse models, and is skipped where there is a basis. Without `crossover`
+        the interior method ends inside the optimal face, and leaves no basis.
+        """
+        self._set(
+            solver="ipx" if algorithm == "interior" else "simplex",
+            simplex_strategy=4 if algorithm == "primal simplex" else 1,
+            presolve="on" if presolve else "off",
+            run_crossover="on" if crossover else "off",
+            primal_feasibility_tolerance=tolerance,
+            dual_feasibility_tolerance=tolerance,
+            ipm_optimality_tolerance=tolerance / 10,
+            simplex_iteration_limit=min(most_iterations, _NO_LIMIT),
+            ipm_iteration_limit=min(most_iterations, _NO_LIMIT),
+        )
+        if self._unless_stopped(self._highs.run) is None:
+            return Proposal(Outcome.STOPPED)
+        solution, info = self._highs.getSolution(), self._highs.getInfo()
+        outcome = {
+            "kOptimal": Outcome.OPTIMAL,
+            "kInfeasible": Outcome.INFEASIBLE,
+            "kUnbounded": Outcome.UNBOUNDED,
+        }.get(self._highs.getModelStatus().name, Outcome.UNDECIDED)
+        x = np.array(solution.col_value) * self._units if solution.value_valid else None
+        y = np.array(solution.row_dual) * -self._cost_size / self._row_sizes if solution.dual_valid else None
+        return Proposal(outcome, x, y, max(info.simplex_iteration_count, info.ipm_iteration_count, 0))
+
+    def farkas_ray(self) -> np.ndarray | None:
+        """After INFEASIBLE: multipliers that may refute the rows."""
+        ray = self._ray(self._highs.getDualRay)
+        return None if ray is None else -ray / self._row_sizes
+
+    def descent_ray(self) -> np.ndarray | None:
+        """After UNBOUNDED: a direction that may lower the cost without end."""
+        ray = self._ray(self._highs.getPrimalRay)
+        return None if ray is None else ray * self._units
+
+    def _ray(self, ask: Callable[[], tuple[object, bool, np.ndarray]]) -> np.ndarray | None:
+        """HiGHS solves again if its last solve left no ray."""
+        _, exists, ray = self._unless_stopped(ask) or (None, False, None)
+        return np.asarray(ray) if exists else None
+
+    def _set(self, **options: object) -> None:
+        for name, value in options.items():
+            if self._highs.setOptionValue(name, value).name == "kError":
+                raise ValueError(f"HiGHS does not take {name}={value!r}")
+
+    def _unless_stopped(self, work: Callable[[], T]) -> T | None:
+        """A stop does not wait for HiGHS, whose presolve and factorizations cannot be interrupted."""
+        running = self._thread.submit(work)
+        while not wait([running], _POLL).done:
+            if self._should_stop():
+                self.close()
+                return None
+        return running.result()
+
+
+def _interrupt_if(kind: int, message: str, news: object, reply: "HighsCallbackInput", wanted: Event) -> None:
+    if wanted.is_set():
+        reply.user_interrupt = True
+
+
+def _power_of_two(sizes: np.ndarray) -> np.ndarray:
+    """The greatest that does not exceed each size; 1 for a size of zero."""
+    return np.where(sizes > 0, np.ldexp(0.5, np.frexp(sizes)[1]), 1.0)
+
+
+def _first(count: int) -> np.ndarray:
+    return np.arange(count, dtype=np.int32)
