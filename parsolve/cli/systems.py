@@ -76,7 +76,7 @@ class GivenSystem(NamedTuple):
 
         if self.equal is not None and (self.lower, self.upper) != (None, None):
             raise InputError("give either --equal, or --lower and --upper")
-        if is_model(self.matrix):
+        if team.once(lambda: is_model(self.matrix)):
             if self != GivenSystem(self.matrix):
                 raise InputError(
                     f"{self.matrix} has its own rows, sides and bounds; drop the options that set them"

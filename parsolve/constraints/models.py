@@ -23,7 +23,7 @@ class LinearProgram:
 
 
 def read_lp(path: str | os.PathLike[str]) -> LinearProgram:
-    """Read an MPS or LP file, which may be gzipped. Integer variables are relaxed, with a warning."""
+    """Read an MPS or LP file, which may be compressed. Integer variables are relaxed, with a warning."""
     model = read_model(os.fspath(path))
     sign = -1.0 if model.maximize else 1.0
     return LinearProgram(

@@ -306,7 +306,7 @@ def test_refusals(tmp_path):
 
 def test_an_archive_that_expands_past_memory_is_refused_unopened(tmp_path, monkeypatch):
     np.savez_compressed(tmp_path / "zeros.npz", np.broadcast_to(0.0, (9000, 1000)))
-    monkeypatch.setattr("parsolve.data.formats.base._free_memory", lambda: 10**7)
+    monkeypatch.setattr("parsolve.data.formats.base.free_memory", lambda: 10**7)
     monkeypatch.delattr(np.lib.format, "read_array")
     with pytest.raises(InputError, match="needs 0.072 GB of memory"):
         as_rows(tmp_path / "zeros.npz", "A")

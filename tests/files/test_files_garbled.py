@@ -49,7 +49,7 @@ def outcome(path, content):
     path.write_bytes(content)
     signal.alarm(60)
     try:
-        return read_model(str(path)).A.toarray() if is_model(path.name) else whole(path)
+        return read_model(str(path)).A.toarray() if is_model(str(path)) else whole(path)
     except InputError as error:
         assert path.name in str(error), error
         return None

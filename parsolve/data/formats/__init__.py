@@ -11,7 +11,7 @@ from importlib import import_module
 from parsolve.data.blocks import dense
 from parsolve.data.formats.base import FileRows, Request, reading, require_file, require_memory
 from parsolve.data.formats.columns import PickedRows, pick_columns
-from parsolve.data.formats.models import is_model
+from parsolve.data.formats.models import HEAD, model_form
 from parsolve.data.formats.text.decoding import Text
 from parsolve.data.rows import ArrayRows, File, Rows
 from parsolve.errors import InputError
@@ -84,11 +84,12 @@ def _format_of(path: str) -> Format:
         return HDF5
     if found := signed or [kind for kind in FORMATS if os.path.splitext(path)[1].lower() in kind.endings]:
         return found[0]
-    if is_model(path):
-        return MODEL
     with Text(path) as text:
-        has_banner = text.read(0).lstrip("% ").lower().startswith("matrixmarket")
-    return MARKET if has_banner or path.lower().removesuffix(".gz").endswith(".mtx") else TABLE
+        head = text.read(HEAD)
+    if model_form(text.own_name, head):
+        return MODEL
+    has_banner = head.lstrip("% ").lower().startswith("matrixmarket")
+    return MARKET if has_banner or text.own_name.lower().endswith(".mtx") else TABLE
 
 
 def _as_vector(rows: Rows) -> Rows:

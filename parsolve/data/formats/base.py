@@ -66,14 +66,15 @@ def require_file(path: str) -> None:
 
 def require_memory(size: int, name: str) -> None:
     """Refuse to allocate `size` bytes for `name` if this process cannot have them."""
-    if size > _WORTH_CHECKING and size > (free := _free_memory()):
+    if size > _WORTH_CHECKING and size > (free := free_memory()):
         raise InputError(
             f"{name} needs {size / 1e9:.3g} GB of memory, but {free / 1e9:.3g} GB are free. If it really is "
             "that large, `parsolve convert` it and spread it over more nodes"
         )
 
 
-def _free_memory() -> int:
+def free_memory() -> int:
+    """The bytes that this process can still have: the least that the machine and its limits leave."""
     import psutil
 
     limits, used = [psutil.virtual_memory().available], psutil.Process().memory_info()

@@ -11,7 +11,7 @@ from itertools import chain
 import numpy as np
 import scipy.sparse as sp
 
-from parsolve.data.formats.base import MOST_EXPANSION, Request, damaged, require_memory
+from parsolve.data.formats.base import Request, damaged, require_memory
 from parsolve.data.formats.text.cells import Parser
 from parsolve.data.formats.text.decoding import Text
 from parsolve.data.formats.text.layout import Layout
@@ -50,8 +50,7 @@ class Market:
         if_dense = n * (n + self.mirror) // 2 if self.mirror else m * n
         self.count = int(sizes[2]) if self.sparse else if_dense
         names = ("row", "column", "value")[: 3 - (field == "pattern")] if self.sparse else ("value",)
-        most = os.path.getsize(text.path) * (MOST_EXPANSION if text.packed else 1) // (2 * len(names))
-        if self.count > most:
+        if not text.packed and 2 * len(names) * self.count > os.path.getsize(text.path):
             raise damaged(name, f"its header promises {self.count:,} entries, more than the file can hold")
         require_memory(8 * (m + n), name)
         self._parser = Parser(

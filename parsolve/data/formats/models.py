@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
+from parsolve.data.formats.archives import require_room
 from parsolve.data.formats.base import Request, damaged, reading, require_file, require_memory
 from parsolve.data.formats.text.decoding import Text
 from parsolve.data.formats.text.numbers import to_number
@@ -21,6 +22,14 @@ from parsolve.errors import InputError
 if TYPE_CHECKING:
     import highspy
 
+HEAD = 2**16
+"""The characters by which the format of a text is told."""
+_ENDING = re.compile(r"\.(mps|lp)(\.(gz|bz2|xz|zip|tar|tgz))*$", re.IGNORECASE)
+_COMMENT_LINE = re.compile(r"^[*\\].*", re.MULTILINE)
+_MPS_START = re.compile(r"(NAME\b.*\n\s*)?(OBJ[A-Z]+\s+\S+\s+)*ROWS\s*\n\s*[NLGE]\s")
+_LP_START = re.compile(r"(min|max)(imi[sz]e|imum)?\s", re.IGNORECASE)
+_LP_ROWS = re.compile(r"^\s*(subject to|such that|st|s\.t\.)\s|^\s*\w+: ", re.IGNORECASE | re.MULTILINE)
+_COPIES = 10  # a model takes so many times the size of its text while it is read
 _OPTIONS = {
     "log_to_console": False,
     "small_matrix_value": 1e-12,  # the least that HiGHS allows
@@ -51,7 +60,24 @@ class Model:
 
 
 def is_model(path: str) -> bool:
-    return path.lower().removesuffix(".gz").endswith((".mps", ".lp"))
+    """Whether `path` is an MPS or LP file. One that cannot be read is judged by its name."""
+    try:
+        with reading(path):
+            require_file(path)
+            with Text(path) as text:
+                return model_form(text.own_name, text.read(HEAD)) is not None
+    except InputError:
+        return _ENDING.search(path) is not None
+
+
+def model_form(name: str, head: str) -> str | None:
+    """Which of "mps" and "lp" a text is that starts with `head`, or else is named as."""
+    content = _COMMENT_LINE.sub("", head).lstrip()
+    if _MPS_START.match(content):
+        return "mps"
+    if _LP_START.match(content) and _LP_ROWS.search(content):
+        return "lp"
+    return ending[1].lower() if (ending := _ENDING.search(name)) else None
 
 
 def open_rows(request: Request) -> NoReturn:
@@ -61,11 +87,13 @@ def open_rows(request: Request) -> NoReturn:
 
 
 def read_model(path: str) -> Model:
-    """Read a file that ends in .lp or .lp.gz as LP, and any other as MPS."""
+    """Read an LP or MPS file. One that is not seen to be LP is read as MPS."""
     with reading(path):
         require_file(path)
-        text = _whole_text(path)
-        outline = None if path.lower().removesuffix(".gz").endswith(".lp") else _Outline(text, path)
+        require_room(path, path, _COPIES)
+        with Text(path) as file:
+            text = _whole_text(file)
+        outline = None if model_form(file.own_name, text[:HEAD]) == "lp" else _Outline(text, path)
         lp, fixed = _parse(text, "mps" if outline else "lp", path)
         a = lp.a_matrix_
         A = sp.csc_array((a.value_, a.index_, a.start_), shape=(lp.num_row_, lp.num_col_)).tocsr()
@@ -83,14 +111,13 @@ def read_model(path: str) -> Model:
     return Model(A, lower, upper, lo, hi, cost, lp.offset_, maximize, rows, columns)
 
 
-def _whole_text(path: str) -> str:
+def _whole_text(text: Text) -> str:
     chunks, size = [], 0
-    with Text(path) as text:
-        for chunk in text.chunks():
-            require_memory(10 * (size := size + len(chunk)), path)
-            if "\0" in chunk:
-                raise damaged(path, "it holds a null byte")
-            chunks.append(chunk)
+    for chunk in text.chunks():
+        require_memory(_COPIES * (size := size + len(chunk)), text.path)
+        if "\0" in chunk:
+            raise damaged(text.path, "it holds a null byte")
+        chunks.append(chunk)
     return "".join(chunks)
 
 

@@ -1,12 +1,14 @@
-"""Text as it is saved: gzip, encodings and line ends."""
+"""Text as it is saved: packing, encodings and line ends."""
 
 import codecs
-import gzip
+import io
 import os
 import re
-from collections.abc import Callable, Iterator
-from typing import IO, Self
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import Any, Self
 
+from parsolve.data.formats.archives import unpacked
 from parsolve.errors import InputError
 
 _LONGEST_LINE = 2**26
@@ -29,17 +31,15 @@ class Text:
         self.path = path
         self.legacy = False
         """Whether some bytes so far were not UTF-8, and were taken as Windows-1252."""
-        with open(path, "rb") as file:
-            self.packed = file.read(2) == b"\x1f\x8b"
-        opener: Callable[..., IO] = gzip.open if self.packed else open
-        with opener(path, "rb") as file:
-            start = file.read(4096)
+        with unpacked(path) as content:
+            start, self.packed, self.own_name = content.stream.read(4096), content.packed, content.name
         encoding = _encoding(start)
         sample = start.decode(encoding, "replace")
         if len(_CONTROL.findall(sample)) > 2 + len(sample) // 50:
             raise InputError(f"{path} is neither text nor in a format that parsolve reads; save it as CSV")
         errors = "surrogateescape" if encoding == "utf-8-sig" else "strict"
-        self._file = opener(path, "rt", encoding=encoding, errors=errors)
+        self._stack = ExitStack()
+        self._file = io.TextIOWrapper(self._stack.enter_context(unpacked(path)).stream, encoding, errors)
 
     def read(self, size: int) -> str:
         """About `size` characters: whole lines that do not end inside quotes. With 0, one line."""
@@ -80,8 +80,8 @@ class Text:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *exception: object) -> None:
-        self._file.close()
+    def __exit__(self, *exception: Any) -> None:
+        self._stack.__exit__(*exception)
 
 
 def _encoding(start: bytes) -> str:
