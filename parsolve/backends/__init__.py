@@ -9,12 +9,13 @@ from parsolve.backends.fields import Field, Least, Max, Min, Sum, Triangle
 from parsolve.backends.launcher import launched_tasks
 from parsolve.backends.mpi.abort import abort_on_uncaught_errors
 from parsolve.backends.shards import Group, Shards
+from parsolve.backends.spread import Shard, Space, Spread
 from parsolve.backends.team import Team
 from parsolve.backends.threads import allowed_cores
 from parsolve.errors import InputError, whole_number
 
 __all__ = ["Dismissed", "Field", "Group", "Least", "Max", "Min", "Shards", "Sum", "Team", "Triangle"]
-__all__ += ["allowed_cores", "crc", "open_team"]
+__all__ += ["Shard", "Space", "Spread", "allowed_cores", "crc", "open_team"]
 
 if (launched_tasks() or 1) > 1:
     abort_on_uncaught_errors()

@@ -2,10 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from itertools import pairwise
 from time import perf_counter
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import numpy as np
+
+from parsolve.backends import spread
+from parsolve.backends.fields import Field, Layout
 from parsolve.backends.shards import Answer, Arrays, Call, Group, Holding, Plan, Shards
+from parsolve.backends.spread import Args, Mark, NearSpace, Space, Values
 from parsolve.backends.team import Team
 from parsolve.backends.threads import usable_cores
 
@@ -13,6 +19,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _ENTRIES_PER_THREAD = 100_000  # about 0.1 ms of a pass
+_UNKNOWNS_PER_THREAD = 2  # times SPREAD_FROM: waking a thread costs more than a collective
 _WORTH_A_THREAD = 1e-4  # seconds; waking a thread takes about half of that
 
 
@@ -44,6 +51,11 @@ class LocalTeam(Team):
         except BaseException:
             wait(others)
             raise
+
+    def space(self, shards: Shards, n: int, mark: Mark | None = None, *, may_spread: bool = True) -> Space:
+        assert isinstance(shards, LocalShards)
+        threads = min(shards.count, n // (_UNKNOWNS_PER_THREAD * spread.SPREAD_FROM)) if may_spread else 1
+        return LocalSpace(shards, n, mark, max(1, threads))
 
     def _place(self, groups: Sequence[Group], work: int) -> Shards:
         entries = work * sum(source.entries for group in groups for source in group.sources)
@@ -85,3 +97,26 @@ class LocalShards(Shards):
 
     def close(self) -> None:
         self.__dict__.pop("_held", None)
+
+
+class LocalSpace(NearSpace):
+    """The vectors are whole, and `threads` share the work on them by slices."""
+
+    shards: LocalShards
+
+    def __init__(self, shards: LocalShards, n: int, mark: Mark | None, threads: int) -> None:
+        super().__init__(shards, n, [shard[0].part for shard in shards._held], mark if threads > 1 else None)
+        self._spans = list(pairwise(n * i // threads for i in range(threads + 1)))
+
+    def combine(
+        self, function: Callable[[int, int, *Args], Values], *args: *Args, into: Sequence[Field] = ()
+    ) -> Sequence[Any]:
+        if len(self._spans) == 1:
+            return function(0, self.n, *args)
+        layout, errors = Layout(into), np.geterr()
+
+        def on_span(span: tuple[int, int]) -> np.ndarray:
+            with np.errstate(**errors):
+                return layout.pack(function(*span, *args))
+
+        return layout.unpack(layout.total(iter(self.shards.team.in_threads(on_span, self._spans))))

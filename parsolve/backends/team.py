@@ -15,6 +15,7 @@ import numpy as np
 
 from parsolve.backends.inputs import Inputs
 from parsolve.backends.shards import Arrays, Group, Plan, Recipe, Shards
+from parsolve.backends.spread import Mark, Space
 from parsolve.backends.threads import blas_threads
 from parsolve.errors import InputError
 
@@ -52,6 +53,13 @@ class Team(Inputs, ABC):
     @abstractmethod
     def map(self, function: Callable[[T], Arrays], items: Sequence[T]) -> list[Arrays]:
         """`[function(item) for item in items]`, shared among the team. Give it a few large items."""
+
+    def space(self, shards: Shards, n: int, mark: Mark | None = None, *, may_spread: bool = True) -> Space:
+        """How to hold vectors of `n` unknowns for `shards`: spread, if they are long and that is allowed.
+
+        Without `mark`, every part is taken to touch all unknowns. Collective.
+        """
+        return Space(shards, n)
 
     def thread_cap(self) -> AbstractContextManager[None]:
         """Keep BLAS from competing with the team for cores."""

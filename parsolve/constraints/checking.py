@@ -66,7 +66,10 @@ def check_constraints(team: Team, constraints: object, bounds: object, **vectors
         data.require_same_order(matrices, bounds, **vectors)
         n = _count_unknowns(blocks, vectors)
         lo, hi = data.box(bounds, n)
-        found = {name: vector(0.0 if value is None else value, name, n) for name, value in vectors.items()}
+        found = {
+            name: data.compact_vector(0.0 if value is None else value, name, n)
+            for name, value in vectors.items()
+        }
     for block in blocks:
         if isinstance(block, CheckedSmooth) and isinstance(block.g, functions.OneSidedRows):
             block.g.bounds = lo, hi

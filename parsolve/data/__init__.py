@@ -12,7 +12,7 @@ Each module imports only from those below it:
     writing                writing a file by rename
 """
 
-from parsolve.data.arguments import box, vector
+from parsolve.data.arguments import box, compact_vector, vector
 from parsolve.data.blocks import canonical, checksum, dense, read_only, require_finite, returned, standard
 from parsolve.data.containers import as_table, index_of, is_from
 from parsolve.data.formats import split_path

@@ -16,7 +16,7 @@ from parsolve.errors import InputError, callers_level
 
 def vector(value: RowsLike, name: str, size: int | None = None, *, finite: bool = True) -> np.ndarray:
     """A small replicated argument as a new float64 vector. A number is repeated `size` times."""
-    if isinstance(value, int | float | np.number) or getattr(value, "shape", None) == ():
+    if _is_number(value):
         value = np.full(1 if size is None else size, numbers_of(value, name))
     rows = as_rows(value, name, ndim=1)
     result = dense(rows.read(0, len(rows))).copy()
@@ -24,6 +24,17 @@ def vector(value: RowsLike, name: str, size: int | None = None, *, finite: bool 
         raise InputError(f"{rows.name} has {len(result)} entries, but {size} are needed")
     require_finite(result if finite else np.where(np.isinf(result), 0, result), rows.name)
     return result
+
+
+def compact_vector(value: RowsLike, name: str, size: int, *, finite: bool = True) -> np.ndarray:
+    """Like `vector`, but a number is repeated without taking memory, and so is read-only."""
+    if _is_number(value):
+        return np.broadcast_to(vector(value, name, finite=finite), size)
+    return vector(value, name, size, finite=finite)
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, int | float | np.number) or getattr(value, "shape", None) == ()
 
 
 def box(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -45,8 +56,8 @@ def box(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
             "tuple of lists: ([lo_0, lo_1], [hi_0, hi_1])",
             stacklevel=callers_level(),
         )
-    lo = vector(-np.inf if bounds[0] is None else bounds[0], "the lower bound", size, finite=False)
-    hi = vector(np.inf if bounds[1] is None else bounds[1], "the upper bound", size, finite=False)
+    lo = compact_vector(-np.inf if bounds[0] is None else bounds[0], "the lower bound", size, finite=False)
+    hi = compact_vector(np.inf if bounds[1] is None else bounds[1], "the upper bound", size, finite=False)
     if (empty := (lo > hi) | (lo == np.inf) | (hi == -np.inf)).any():
         j = int(empty.argmax())
         raise InputError(f"bounds leave no value for unknown {j}: lower {lo[j]}, upper {hi[j]}")

@@ -58,7 +58,7 @@ class Problem:
     def _checked_weights(self, given: RowsLike) -> np.ndarray:
         """The user's weights, scaled to a mean of one."""
         if isinstance(given, LocalPart):
-            given = np.concatenate(self.team.everyone(np.ravel(given.part)))
+            given = np.concatenate(self.team.everyone(np.asarray(given.part).ravel()))
         weights = vector(given, "weights", self.m)
         if (weights <= 0).any():
             raise InputError(

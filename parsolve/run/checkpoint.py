@@ -3,17 +3,23 @@
 import hashlib
 import json
 import os
-from collections.abc import Mapping, Sequence
+from collections import deque
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, is_dataclass
-from typing import Any
+from math import prod
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from parsolve.backends import Space, Spread, Team
 from parsolve.errors import InputError
-from parsolve.run.archive import Path, read_archive, write_archive
+from parsolve.run.archive import Path, Stream, read_archive, read_vectors, write_archive
 
 VERSION = 1
+_HASHED = 2**16  # numbers at a time, so that a repeated number is never written out in full
+_CURE = "It was left untouched: name another checkpoint, or delete this one to start afresh"
 _PROBE_RTOL = 1e-9  # far above the rounding by which sums over two layouts of the rows differ
 
 
@@ -23,6 +29,13 @@ class Saved:
     iterations: int
     passes: int
     seconds: float
+
+
+class _Content(NamedTuple):
+    saved: object
+    arrays: dict[str, np.ndarray]
+    vectors: dict[str, tuple[int, ...]]
+    """The shapes of the arrays that are still to be read."""
 
 
 def fingerprints(settings: Mapping[str, object]) -> dict[str, str]:
@@ -36,8 +49,11 @@ def _fingerprint(value: object) -> str:
         rows.sum_duplicates()
         return _fingerprint([rows.shape, rows.indptr, rows.indices, rows.data])
     if isinstance(value, np.ndarray):
-        content = value.astype(str) if value.dtype.kind in "OSU" else value.astype("<f8", copy=False)
-        return hashlib.sha256(np.ascontiguousarray(content).data).hexdigest()[:32] + str(list(value.shape))
+        flat, digest = value.reshape(-1), hashlib.sha256()
+        flat = flat.astype(str) if value.dtype.kind in "OSU" else flat.astype("<f8", copy=False)
+        for start in range(0, len(flat), _HASHED):
+            digest.update(np.ascontiguousarray(flat[start : start + _HASHED]).data)
+        return digest.hexdigest()[:32] + str(list(value.shape))
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_fingerprint, value))}]"
     return json.dumps(value.item() if isinstance(value, np.generic) else value)
@@ -51,39 +67,83 @@ class Checkpoint:
     problem: dict[str, str]
     probe: Sequence[float]
 
-    def save(self, saved: Saved) -> None:
-        arrays: dict[str, np.ndarray] = {}
+    def save(self, saved: Saved, team: Team, space: Space | None) -> None:
+        """The root writes, and gathers the `Spread` vectors of `space` one at a time. Collective.
+
+        Only the root raises `OSError`.
+        """
+        arrays: dict[str, np.ndarray | Spread] = {}
         record: dict[str, object] = {"problem": self.problem, "probe": list(map(float, self.probe))}
         record["saved"] = _encode(vars(saved), arrays)
-        write_archive(self.path, "checkpoint", VERSION, {"record": json.dumps(record).encode(), **arrays})
+        whole = {name: value for name, value in arrays.items() if not isinstance(value, Spread)}
+        streams = {
+            name: Stream((*value.owned.shape[:-1], space.n), space.gather(value.owned))
+            for name, value in arrays.items()
+            if space is not None and isinstance(value, Spread)
+        }
+        record["vectors"] = {name: stream.shape for name, stream in streams.items()}
+        try:
+            if team.is_root:
+                text = json.dumps(record).encode()
+                write_archive(self.path, "checkpoint", VERSION, {"record": text, **whole, **streams})
+        finally:  # whether or not the disk took them, all ranks make the same gathers
+            for stream in streams.values():
+                deque(stream.pieces, maxlen=0)
 
-    def load(self) -> Saved | None:
-        """What the file holds, or None if there is no file yet."""
+    def load(self, team: Team, space: Space | None) -> Saved | None:
+        """What the file holds, or None if there is no file yet. Collective.
+
+        Vectors that were saved as `Spread` are dealt out one at a time. Older files give them whole.
+        """
+        if (content := team.once(self._read)) is None:
+            return None
+        arrays: dict[str, np.ndarray | Spread] = dict(content.arrays)
+        for name, shape in content.vectors.items():
+            assert space is not None
+            vectors = read_vectors(self.path, "checkpoint", name, shape)
+            arrays[name] = Spread(owned := np.empty((*shape[:-1], space.size)))
+            for row in owned.reshape(prod(shape[:-1]), space.size):
+                with team.together(), self._reading():
+                    whole = next(vectors) if team.is_root else None
+                row[:] = space.scatter(whole)
+        with self._reading():
+            return Saved(**_decode(content.saved, arrays))
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{error}. {_CURE}") from None
+        except (KeyError, TypeError, ValueError, AttributeError) as error:
+            raise InputError(f"the checkpoint {self.path} is damaged ({error!r}). {_CURE}") from None
+
+    def _read(self) -> _Content | None:
         if not os.path.lexists(self.path):
             return None
-        cure = "It was left untouched: name another checkpoint, or delete this one to start afresh"
-        try:
-            arrays = read_archive(self.path, "checkpoint", VERSION)
-            record = json.loads(arrays["record"].item())
+        with self._reading():
+            head = read_archive(self.path, "checkpoint", VERSION, lambda name: name == "record")
+            record = json.loads(head["record"].item())
             problem, probe = dict(record["problem"]), np.array(record["probe"], dtype=np.float64)
-            saved = Saved(**_decode(record["saved"], arrays))
-        except InputError as error:
-            raise InputError(f"{error}. {cure}") from None
-        except (KeyError, TypeError, ValueError) as error:
-            raise InputError(f"the checkpoint {self.path} is damaged ({error!r}). {cure}") from None
+            vectors = {name: tuple(shape) for name, shape in record.get("vectors", {}).items()}
+            arrays = read_archive(self.path, "checkpoint", VERSION, lambda name: name not in vectors)
+            content = _Content(record["saved"], arrays, vectors)
         differing = [name for name in self.problem | problem if self.problem.get(name) != problem.get(name)]
         as_many = len(probe) == len(self.probe)
         if differing or not as_many or not np.allclose(probe, self.probe, _PROBE_RTOL, 0, equal_nan=True):
             what = "solver" if "solver" in differing else ", ".join(differing) or "functions"
-            raise InputError(f"the checkpoint {self.path} is from another solve (different {what}). {cure}")
-        return saved
+            raise InputError(f"the checkpoint {self.path} is from another solve (different {what}). {_CURE}")
+        return content
 
 
-def _encode(value: object, arrays: dict[str, np.ndarray]) -> object:
+def _encode(value: object, arrays: dict[str, np.ndarray | Spread]) -> object:
     """`value` as JSON, with its NumPy arrays and scalars moved to `arrays`. A dataclass becomes a dict."""
     if isinstance(value, np.ndarray | np.generic):
         arrays[name := f"array{len(arrays)}"] = np.asarray(value)
         return {"array" if isinstance(value, np.ndarray) else "scalar": name}
+    if isinstance(value, Spread):
+        arrays[name := f"array{len(arrays)}"] = value
+        return {"array": name}
     if is_dataclass(value):
         value = vars(value)
     if isinstance(value, dict):
@@ -93,12 +153,12 @@ def _encode(value: object, arrays: dict[str, np.ndarray]) -> object:
     return value
 
 
-def _decode(value: object, arrays: Mapping[str, np.ndarray]) -> Any:
+def _decode(value: object, arrays: Mapping[str, np.ndarray | Spread]) -> Any:
     match value:
         case {"array": name}:
             return arrays[name]
         case {"scalar": name}:
-            return arrays[name][()]
+            return np.asarray(arrays[name])[()]
         case {"dict": pairs}:
             return {_decode(key, arrays): _decode(item, arrays) for key, item in pairs}
         case {"list": items}:

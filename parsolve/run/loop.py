@@ -7,7 +7,7 @@ from typing import Generic
 
 import numpy as np
 
-from parsolve.backends import Team
+from parsolve.backends import Spread, Team
 from parsolve.run.checkpoint import Checkpoint, Saved
 from parsolve.run.method import Method, S, State
 from parsolve.run.progress import Progress, ProgressLine
@@ -104,7 +104,7 @@ class Loop:
         self._first_pass = self._team.passes - passes
 
     def _resume(self, method: Method[S], checkpoint: Checkpoint | None) -> S:
-        saved = self._team.once(checkpoint.load) if checkpoint else None
+        saved = checkpoint.load(self._team, method.space) if checkpoint else None
         if saved is None:
             return method.start()
         state = method.restore(saved.state)
@@ -113,10 +113,12 @@ class Loop:
         return state
 
     def _record(self, method: Method[S], state: S) -> Progress:
-        figures = {
-            name: value.copy() if isinstance(value, np.ndarray) else value
-            for name, value in method.figures(state).items()
-        }
+        figures = dict(method.figures(state))
+        for name, value in figures.items():
+            if isinstance(value, Spread) and method.space is not None:
+                figures[name] = method.space.whole(value.owned.copy())
+            elif isinstance(value, np.ndarray):
+                figures[name] = value.copy()
         return Progress(iteration=self.iterations, passes=self.passes, seconds=self.seconds, **figures)
 
     def _call_back(self, record: Progress) -> None:
@@ -125,23 +127,20 @@ class Loop:
 
     def _save(self, method: Method[S], state: S, checkpoint: Checkpoint) -> bool:
         saved = Saved(method.save(state), self.iterations, self.passes, self.seconds)
-
-        def write() -> bool:
-            try:
-                checkpoint.save(saved)
-            except OSError as error:  # hours of solving are worth more than this one save
-                warnings.warn(
-                    f"could not write the checkpoint {checkpoint.path} ({error.strerror or error}); "
-                    "the last good one is kept",
-                    RuntimeWarning,
-                    stacklevel=1,
-                )
-                return False
-            finally:
-                self._watch.schedule_save()
-            return True
-
-        return self._team.once(write)
+        try:
+            checkpoint.save(saved, self._team, method.space)
+            is_saved = True
+        except OSError as error:  # hours of solving are worth more than this one save
+            is_saved = False
+            warnings.warn(
+                f"could not write the checkpoint {checkpoint.path} ({error.strerror or error}); "
+                "the last good one is kept",
+                RuntimeWarning,
+                stacklevel=1,
+            )
+        if self._team.is_root:
+            self._watch.schedule_save()
+        return self._team.once(lambda: is_saved)
 
     def _stop(
         self, state: State, alarms: int, limit: int, checkpoint: Checkpoint | None, saved: bool

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
+from parsolve.backends import Space
 from parsolve.run.results import Status
 
 
@@ -28,6 +29,8 @@ class Method(ABC, Generic[S]):
     state_type: type[S]
     max_iter = 1000
     """The iteration limit if the user gives none."""
+    space: Space | None = None
+    """Whose vectors `save` and `figures` mark as `Spread`, if they do."""
 
     @abstractmethod
     def start(self) -> S:

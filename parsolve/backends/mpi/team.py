@@ -8,12 +8,14 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from parsolve.backends import launcher
+from parsolve.backends import launcher, spread
 from parsolve.backends.arithmetic import arithmetic, crc
 from parsolve.backends.mpi.inputs import RankRows, RootRows, open_rows
 from parsolve.backends.mpi.lead import Lead
 from parsolve.backends.mpi.messages import MPI, allgather_arrays
+from parsolve.backends.mpi.spread import MpiSpace
 from parsolve.backends.shards import Answer, Arrays, Call, Group, Holding, Numbered, Plan, Reduce, Shards
+from parsolve.backends.spread import Mark, Space
 from parsolve.backends.team import Team
 from parsolve.backends.threads import allowed_cores, blas_threads
 from parsolve.data import ArrayRows, Block, Rows, RowsLike
@@ -59,6 +61,12 @@ class MpiTeam(Lead, Team):
             mine = [(i, function(items[i])) for i in range(self.comm.rank, len(items), self.size)]
         results = dict(allgather_arrays(self.comm, mine))
         return [results[i] for i in range(len(items))]
+
+    def space(self, shards: Shards, n: int, mark: Mark | None = None, *, may_spread: bool = True) -> Space:
+        assert isinstance(shards, MpiShards)
+        if not (may_spread and self.alike and self.size > 1 and n >= spread.SPREAD_FROM):
+            return Space(shards, n)
+        return MpiSpace(self, shards, n, [held.part for held in shards._held[:1]], mark, shards.on_close)
 
     def thread_cap(self) -> AbstractContextManager[None]:
         return blas_threads(self.threads)
