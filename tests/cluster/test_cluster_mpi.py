@@ -2,7 +2,9 @@
 
 import sys
 import textwrap
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
@@ -13,6 +15,7 @@ from descent import A, B, assert_right, gradient, keep, solve
 
 import parsolve as ps
 from parsolve.backends import Least, Max, Sum, open_team
+from parsolve.backends.fields import Layout
 
 # Rank 1 fails, and rank 0 would wait for it for ever.
 FAILURES = {
@@ -191,3 +194,22 @@ def test_split_messages_are_right_and_all_ranks_get_the_same_bits(on_ranks):
             np.testing.assert_array_equal(total, of_rank_0[0])
             np.testing.assert_array_equal(most, WIDE.max(axis=0))
             np.testing.assert_array_equal(least[:, :, 0].T, np.sort(WIDE, axis=0)[:2])
+
+
+def merged_on_another_thread(backend):
+    """More reductions than mpi4py has operations, each made by a thread that is not the caller's."""
+    from parsolve.backends.mpi.messages import MPI, allreduce
+
+    world, found = MPI.COMM_WORLD, set()
+    with ThreadPoolExecutor(1) as progress:
+        comm = SimpleNamespace(
+            Allreduce=lambda *args, op: progress.submit(world.Allreduce, *args, op).result()
+        )
+        for _ in range(40):
+            allreduce(comm, Layout([Sum(), Max()]), buffer := np.full(2, world.rank + 1.0))
+            found.add(tuple(buffer))
+    return found
+
+
+def test_mpi_may_merge_on_a_progress_thread(on_ranks):
+    assert on_ranks(3, merged_on_another_thread) == [{(6, 3)}] * 3

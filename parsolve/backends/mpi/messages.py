@@ -1,8 +1,6 @@
 """MPI's collectives on packed buffers. Importing this module starts MPI."""
 
 import io
-import threading
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -27,8 +25,6 @@ PACKED_NUMBERS = 2**18
 MESSAGE_BYTES = 2**30
 """Longer messages are split: many MPI libraries count bytes in 32 bits."""
 
-_merging = threading.local()
-
 
 def allreduce(comm: MPI.Intracomm, layout: Layout, buffer: np.ndarray) -> None:
     """Merge `buffer` over the ranks, in place, leaving the same bits on all of them."""
@@ -46,22 +42,18 @@ def allreduce(comm: MPI.Intracomm, layout: Layout, buffer: np.ndarray) -> None:
 
 
 def _allreduce_packed(comm: MPI.Intracomm, layout: Layout, buffer: np.ndarray) -> None:
-    # As one element of its own type, the buffer reaches the operation whole.
+    def merge(other: Any, target: Any, _: MPI.Datatype) -> None:  # MPI may call it on a thread of its own
+        layout.merge(np.frombuffer(target), np.frombuffer(other))
+
+    # As one element of its own type, the buffer reaches the operation whole. Declaring that non-commutative
+    # makes MPI merge in rank order, on every rank.
     whole = MPI.DOUBLE.Create_contiguous(buffer.size).Commit()
-    _merging.layout = layout
+    operation = MPI.Op.Create(merge, commute=False)
     try:
-        comm.Allreduce(MPI.IN_PLACE, [buffer, 1, whole], op=_merge_operation())
+        comm.Allreduce(MPI.IN_PLACE, [buffer, 1, whole], op=operation)
     finally:
+        operation.Free()
         whole.Free()
-
-
-@cache
-def _merge_operation() -> MPI.Op:
-    def merge(other: Any, target: Any, _: MPI.Datatype) -> None:
-        _merging.layout.merge(np.frombuffer(target), np.frombuffer(other))
-
-    # Declaring it non-commutative makes MPI merge in rank order, on every rank.
-    return MPI.Op.Create(merge, commute=False)
 
 
 def allgather_arrays(comm: MPI.Intracomm, numbered: Numbered) -> Numbered:
