@@ -6,8 +6,7 @@ from typing import TypeVar, cast
 import numba
 from llvmlite import binding
 
-from parsolve.jit import internals
-from parsolve.jit.internals import cache_folder as cache_folder
+from parsolve.jit import internals, store
 
 F = TypeVar("F", bound=Callable[..., object])
 
@@ -40,9 +39,17 @@ def compiler() -> tuple[str, str]:
     return numba.__version__, binding.get_host_cpu_name()
 
 
+def cache_folder() -> str | None:
+    """Where compiled kernels are kept, if any folder is writable."""
+    folder = store.writable_folder(__file__)
+    return None if folder is None else str(folder)
+
+
 def _compile(function: F, fastmath: set[str] | bool) -> F:
     if _INTERPRETED:
         return function
-    dispatcher = numba.njit(function, nogil=True, error_model="numpy", fastmath=fastmath)
+    dispatcher = numba.njit(
+        function, nogil=True, error_model="numpy", fastmath=fastmath, no_cfunc_wrapper=True
+    )
     internals.attach_cache(dispatcher)
     return cast(F, dispatcher)

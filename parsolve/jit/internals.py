@@ -3,23 +3,30 @@
 tests/engine/test_internals.py names each private part that is relied on here.
 """
 
-import os
 import pickle
-import time
-from contextlib import suppress
-from typing import IO, Any
+import sys
+from collections.abc import Sequence
+from contextlib import ExitStack, suppress
+from typing import Any
 
+import llvmlite
+import numba
+import numpy as np
 from llvmlite import ir
-from numba.core import types
+from numba.core import config, serialize, sigutils, types
 from numba.core.base import BaseContext
-from numba.core.caching import FunctionCache
+from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.typing import Signature
 from numba.extending import intrinsic
 
-_LONGEST_WAIT = 120.0  # seconds, after which the process that compiles is taken to be stuck
-_turn: list[IO[str]] = []  # the open lock file, while this process compiles
+from parsolve.jit.fingerprint import digest
+from parsolve.jit.store import Entry
+
+_VERSIONS = sys.implementation.cache_tag, numba.__version__, llvmlite.__version__, np.__version__
+_SETTINGS = ("OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "BOUNDSCHECK", "USING_SVML", "DEBUGINFO_DEFAULT")
+"""Those of Numba's settings that change the machine code."""
 
 
 def _typed_prefetch(
@@ -40,74 +47,64 @@ def _typed_prefetch(
 prefetch = intrinsic(_typed_prefetch)
 
 
-def cache_folder() -> str | None:
-    """Where compiled kernels are kept, if any folder is writable."""
-    with suppress(RuntimeError):
-        return _Cache(cache_folder).cache_path
-    return None
-
-
 def attach_cache(dispatcher: Any) -> None:
     """Keep a kernel's machine code on disk, and let one process at a time compile what is missing."""
-    try:
-        dispatcher._cache = _Cache(dispatcher.py_func)
-    except RuntimeError:  # no writable folder: compile in every process
-        return
+    cache = dispatcher._cache = _Cache(dispatcher)
     compile_signature = dispatcher.compile
 
     def compile_in_turn(signature: Signature) -> object:
-        with global_compiler_lock:
-            if _turn:  # a kernel that the one being compiled calls
-                return compile_signature(signature)
-            try:
-                return compile_signature(signature)
-            finally:
-                while _turn:
-                    _turn.pop().close()
+        with global_compiler_lock, cache.turns:
+            return compile_signature(signature)
 
     dispatcher.compile = compile_in_turn
 
 
-class _Cache(FunctionCache):
-    """Numba's cache. A miss waits for a process that is compiling, and a full or damaged cache is a miss."""
+class _Cache(NullCache):
+    """Takes the place of Numba's cache, which is not safe for several nodes or for helpers in other files."""
+
+    def __init__(self, dispatcher: Any) -> None:
+        self._dispatcher = dispatcher
+        self.turns = ExitStack()
+        """Keeps other processes waiting from a miss until the kernel is saved, or fails to compile."""
 
     def load_overload(self, sig: Signature, target_context: BaseContext) -> CompileResult | None:
-        found = self._find(sig, target_context)
-        if found is None and not _turn:
-            _take_turn(self.cache_path)
-            found = self._find(sig, target_context)
-        return found
-
-    def _find(self, sig: Signature, target_context: BaseContext) -> CompileResult | None:
-        # Numba would first import all that it can compile, which takes longer than a small solve. Machine
-        # code needs only the runtime, unless it hashes: so kernels use no sets or dicts.
-        with suppress(Exception):
-            from numba.core.runtime import rtsys
-
-            rtsys.initialize(target_context)
-            return self._load_overload(sig, target_context)
-        with suppress(Exception):
-            return super().load_overload(sig, target_context)
-        return None
+        entry = self._entry(sig)
+        if (content := entry.read()) is None:
+            self.turns.enter_context(entry.turn())
+            content = entry.read()
+        return None if content is None else _rebuild(content, target_context)
 
     def save_overload(self, sig: Signature, data: CompileResult) -> None:
-        with suppress(OSError):
-            try:
-                super().save_overload(sig, data)
-            except (EOFError, pickle.UnpicklingError):  # the index is damaged
-                self.flush()
-                super().save_overload(sig, data)
+        if not data.library.has_dynamic_globals:  # addresses, which hold in this process only
+            self._entry(sig).write(serialize.dumps(data._reduce()))
+
+    def _entry(self, sig: Signature) -> Entry:
+        function, processor = self._dispatcher.py_func, self._dispatcher.targetctx.codegen().magic_tuple()
+        settings = [getattr(config, name, None) for name in _SETTINGS]
+        return Entry(
+            source=function.__code__.co_filename,
+            kernel=f"{function.__module__}.{function.__name__.strip('<>')}",
+            code=digest(self._dispatcher, _VERSIONS),
+            variant=digest(_spelled_out(sigutils.normalize_signature(sig)[0]), processor, settings),
+        )
 
 
-def _take_turn(folder: str) -> None:
-    """Lock `folder`. Where there are no file locks, or the holder is stuck, go on without."""
-    deadline = time.monotonic() + _LONGEST_WAIT
-    with suppress(ImportError, OSError):
-        import fcntl
+def _spelled_out(kinds: Sequence[types.Type]) -> list[object]:
+    """The names of types, and the fields of named tuples, which their names leave out."""
+    return [
+        (kind.name, getattr(kind, "fields", None), _spelled_out(getattr(kind, "types", ()))) for kind in kinds
+    ]
 
-        _turn.append(open(os.path.join(folder, "compile.lock"), "a"))  # noqa: SIM115
-        while time.monotonic() < deadline:
-            with suppress(BlockingIOError):
-                fcntl.flock(_turn[0], fcntl.LOCK_EX | fcntl.LOCK_NB)
-                return
-            time.sleep(0.02)
+
+def _rebuild(content: bytes, context: BaseContext) -> CompileResult | None:
+    # Numba would first import all that it can compile, which takes longer than a small solve. Machine code
+    # needs only the runtime, unless it hashes: so kernels use no sets or dicts.
+    with suppress(Exception):
+        from numba.core.runtime import rtsys
+
+        rtsys.initialize(context)
+        return CompileResult._rebuild(context, *pickle.loads(content))
+    with suppress(Exception):
+        context.refresh()
+        return CompileResult._rebuild(context, *pickle.loads(content))
+    return None

@@ -1,8 +1,11 @@
 """Thread caps, and the cache of compiled kernels when it is shared, unwritable, full or damaged."""
 
 import json
+import os
+import resource
 import sys
 from contextlib import closing
+from types import ModuleType
 
 import pytest
 import support
@@ -12,8 +15,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from parsolve.backends.threads import BLAS_VARIABLES, allowed_cores
 
-KERNEL = """
-import json, resource, sys
+ON_RANKS = """
+import json, sys
+from mpi4py import MPI
 from parsolve.jit import kernel
 
 @kernel
@@ -24,48 +28,82 @@ def double(x):
 def quadruple(x):
     return double(double(x))
 
-if "ranks" in sys.argv:
-    from mpi4py import MPI
-    MPI.COMM_WORLD.Barrier()
-if "full" in sys.argv:
-    resource.setrlimit(resource.RLIMIT_FSIZE, (100, 100))
+MPI.COMM_WORLD.Barrier()
 sys.stdout.write(json.dumps([quadruple(3.0), len(quadruple.stats.cache_misses)]) + "\\n")
+"""
+HELPER = "from parsolve.jit import inline\nSHIFT = {}\n@inline\ndef scaled(x): return {} * x"
+CALLER = """
+import kernel_helper
+from kernel_helper import SHIFT
+from parsolve.jit import kernel
+
+@kernel
+def line(x):
+    return kernel_helper.scaled(x) + SHIFT
 """
 
 
+def test_one_rank_compiles_for_all(tmp_path):
+    (tmp_path / "module.py").write_text(ON_RANKS)
+    done = support.run([sys.executable, tmp_path / "module.py"], ranks=2, env={"NUMBA_CACHE_DIR": tmp_path})
+    assert sorted(map(json.loads, done.stdout.splitlines())) == [[12, 0], [12, 1]], done.stderr
+
+
 @pytest.fixture
-def compile_kernel(tmp_path):
-    """Runs a kernel in a new process, or on ranks. Gives how many of them had to compile it."""
-    (tmp_path / "module.py").write_text(KERNEL)
+def line(tmp_path, monkeypatch):
+    """Loads a kernel and its helper's module afresh. Gives its value at 10, and whether it was compiled."""
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "cache"))
 
-    def run(*words, ranks=None, **env):
-        env = {"NUMBA_CACHE_DIR": tmp_path / "cache"} | env
-        done = support.run([sys.executable, tmp_path / "module.py", *words], ranks=ranks, env=env)
-        assert done.returncode == 0, done.stderr
-        values, misses = zip(*map(json.loads, done.stdout.splitlines()), strict=True)
-        assert values == (12.0,) * (ranks or 1)
-        return sum(misses)
+    def load(slope=2, shift=1):
+        for name, text in {"kernel_helper": HELPER.format(shift, slope), "kernel_caller": CALLER}.items():
+            (path := tmp_path / f"{name}.py").write_text(text)
+            monkeypatch.setitem(sys.modules, name, module := ModuleType(name))
+            exec(compile(text, path, "exec"), vars(module))
+        return module.line(10.0), bool(module.line.stats.cache_misses)
 
-    return run
-
-
-def test_one_rank_compiles_for_all_and_a_damaged_cache_heals(compile_kernel, tmp_path):
-    assert compile_kernel("ranks", ranks=3) == 1
-    indexes = list((tmp_path / "cache").rglob("module.*.nbi"))
-    assert len(indexes) == 2
-    for index in indexes:
-        index.write_bytes(index.read_bytes()[:40])
-    assert compile_kernel("ranks", ranks=2) == 1
+    return load
 
 
-def test_kernels_run_where_no_cache_can_be_made(compile_kernel, tmp_path):
-    (blocked := tmp_path / "__pycache__").touch()  # permissions would not stop root
-    assert compile_kernel(NUMBA_CACHE_DIR=blocked, HOME=blocked, XDG_CACHE_HOME=blocked) == 1
-    assert not list(tmp_path.rglob("*.nbi"))
+def test_a_changed_helper_or_constant_in_another_file_is_noticed(line):
+    assert [line(), line(slope=3), line(shift=5), line()] == [(21, True), (31, True), (25, True), (21, False)]
 
 
-def test_kernels_run_when_the_cache_is_full(compile_kernel):
-    assert compile_kernel("full") == 1
+def test_each_kind_of_processor_keeps_its_own_kernels(line, tmp_path):
+    assert line() == (21, True)
+    code = "from kernel_caller import line; print(line(10.0), len(line.stats.cache_misses))"
+    other = support.run([sys.executable, "-c", code], cwd=tmp_path, env={"NUMBA_CPU_NAME": "generic"})
+    assert other.stdout.split() == ["21.0", "1"], other.stderr
+    assert line() == (21, False) and len(list((tmp_path / "cache").rglob("*.kernel"))) == 2
+
+
+def test_a_damaged_kernel_is_replaced_and_one_long_outdated_is_removed(line, tmp_path):
+    line()
+    (path,) = tmp_path.rglob("*.kernel")
+    damaged = bytearray(path.read_bytes())
+    damaged[len(damaged) // 2] ^= 1
+    path.write_bytes(damaged)
+    assert [line(), line()] == [(21, True), (21, False)]
+    os.utime(path, (0, 0))
+    assert line(slope=3) == (31, True) and not path.exists()
+
+
+def test_kernels_go_to_the_first_folder_that_can_be_made_or_to_none(line, tmp_path, monkeypatch):
+    for blocked in ("cache", "__pycache__"):
+        (tmp_path / blocked).touch()  # permissions would not stop root
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    assert line() == (21, True) and not list(tmp_path.rglob("*.kernel"))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
+    assert [line(), line()] == [(21, True), (21, False)]
+
+
+def test_kernels_run_when_the_cache_is_full(line, tmp_path):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
+    try:
+        found = line()
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert found == (21, True) and not list(tmp_path.rglob("*.kernel*"))
 
 
 def blas_threads_in_a_solve(**options):

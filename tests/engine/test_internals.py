@@ -5,7 +5,6 @@ version has changed, and the one module to mend.
 """
 
 import asyncio
-import inspect
 from contextlib import contextmanager
 from importlib import import_module
 from importlib.metadata import version
@@ -39,19 +38,17 @@ def new_kernel(internals):
 
 @compiled
 def test_numba_keeps_and_loads_kernels_through_our_cache(tmp_path, monkeypatch):
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
-    with relying_on("numba", "Dispatcher._cache, or FunctionCache.load_overload or save_overload") as jit:
-        assert new_kernel(jit)(1.5) == 3
-        assert list(tmp_path.rglob("compile.lock")) and list(tmp_path.rglob("*.nbc"))
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    with relying_on("numba", "Dispatcher._cache, Codegen.magic_tuple or CompileResult._reduce") as jit:
+        assert new_kernel(jit)(1.5) == 3 and list(tmp_path.rglob("*.kernel"))
     with relying_on("numba", "Dispatcher.compile, which no longer ends a turn at compiling"):
-        assert not jit._turn
-    with relying_on("numba", "FunctionCache._load_overload or rtsys.initialize, so kernels load slowly"):
-        monkeypatch.setattr(jit.FunctionCache, "load_overload", lambda *_: None)
+        assert not list(tmp_path.rglob("*.lock"))
+    with relying_on("numba", "CompileResult._rebuild or rtsys.initialize, so kernels load slowly"):
         again = new_kernel(jit)
+        monkeypatch.setattr(again.targetctx, "refresh", None)
         assert again(1.5) == 3 and again.stats.cache_hits and not again.stats.cache_misses
-    with relying_on("numba", "FunctionCache.flush or cache_path"):
-        assert not inspect.signature(again._cache.flush).parameters
-        assert jit.cache_folder().startswith(str(tmp_path))
+    with relying_on("numba", "the names of its settings"):
+        assert all(hasattr(numba.config, name) for name in jit._SETTINGS)
 
 
 @compiled
