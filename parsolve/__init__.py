@@ -29,6 +29,7 @@ _HOMES = {
     "local_rows": "data",
     "minimize": "barrier",
     "read_lp": "constraints",
+    "row_blocks": "data",
 }
 __all__ = list(_HOMES)
 
@@ -53,6 +54,7 @@ if TYPE_CHECKING:
     from parsolve.constraints import Quadratic as Quadratic
     from parsolve.constraints import read_lp as read_lp
     from parsolve.data import local_rows as local_rows
+    from parsolve.data import row_blocks as row_blocks
     from parsolve.errors import BackendError as BackendError
     from parsolve.errors import InputError as InputError
     from parsolve.feasibility import TotalVariation as TotalVariation

@@ -4,6 +4,7 @@ import sys
 from typing import Any
 
 from parsolve.backends.arithmetic import crc
+from parsolve.backends.built import OperatorBlocks
 from parsolve.backends.drivers import Dismissed
 from parsolve.backends.fields import Field, Least, Max, Min, Sum, Triangle
 from parsolve.backends.launcher import launched_tasks
@@ -15,7 +16,8 @@ from parsolve.backends.threads import allowed_cores
 from parsolve.errors import InputError, whole_number
 
 __all__ = ["Dismissed", "Field", "Group", "Least", "Max", "Min", "Shards", "Sum", "Team", "Triangle"]
-__all__ += ["Shard", "Space", "Spread", "allowed_cores", "crc", "open_team"]
+__all__ += ["OperatorBlocks", "Shard", "Space", "Spread", "allowed_cores", "crc", "open_team"]
+
 
 if (launched_tasks() or 1) > 1:
     abort_on_uncaught_errors()

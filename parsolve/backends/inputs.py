@@ -1,16 +1,19 @@
 """Opening a solve's arguments as rows, such that all ranks see the same problem or the same error."""
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from parsolve.backends.built import BuiltRows, OperatorBlocks
 from parsolve.backends.drivers import Drivers
 from parsolve.data import (
     ArrayRows,
     Block,
     LocalPart,
     Named,
+    RowBlocks,
     RowNames,
     Rows,
     RowsLike,
@@ -25,12 +28,28 @@ from parsolve.data import (
 from parsolve.errors import InputError
 
 
-class Inputs(Drivers):
+class Inputs(Drivers, ABC):
     """Under MPI, every method here is collective."""
 
     def rows(self, value: RowsLike, name: str, ndim: int | None = 2) -> Rows:
         """An argument or path as a source to shard. See `as_rows` for `ndim`."""
+        if not isinstance(value, RowBlocks):
+            return value if isinstance(value, BuiltRows) else self._open(value, name, ndim)
+        if (rows := self._build(value, name, ndim)).is_operator:
+            raise InputError(f"the blocks of {name} are operators, which only feasible_point's Linear takes")
+        return rows
+
+    def matrix_or_operators(self, blocks: RowBlocks, name: str) -> Rows | OperatorBlocks:
+        """`rows`, for a solver that can also do without entries."""
+        rows = self._build(blocks, name, 2)
+        return OperatorBlocks(rows) if rows.is_operator else rows
+
+    def _open(self, value: RowsLike, name: str, ndim: int | None) -> Rows:
         return as_rows(value, name, ndim)
+
+    @abstractmethod
+    def _build(self, blocks: RowBlocks, name: str, ndim: int | None) -> BuiltRows:
+        """Build each block where it is to live."""
 
     def numbers(self, value: Any, name: str) -> Rows | float:
         """An argument that is one number for all rows, or a vector with a number for each."""

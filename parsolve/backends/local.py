@@ -9,11 +9,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from parsolve.backends import spread
+from parsolve.backends.built import BuiltRows, stack_orders
 from parsolve.backends.fields import Field, Layout
 from parsolve.backends.shards import Answer, Arrays, Call, Group, Holding, Plan, Shards
 from parsolve.backends.spread import Args, Mark, NearSpace, Space, Values
 from parsolve.backends.team import Team
 from parsolve.backends.threads import usable_cores
+from parsolve.data import RowBlocks, StackOrder
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -56,6 +58,10 @@ class LocalTeam(Team):
         assert isinstance(shards, LocalShards)
         threads = min(shards.count, n // (_UNKNOWNS_PER_THREAD * spread.SPREAD_FROM)) if may_spread else 1
         return LocalSpace(shards, n, mark, max(1, threads))
+
+    def _build(self, blocks: RowBlocks, name: str, ndim: int | None) -> BuiltRows:
+        orders = stack_orders(blocks, name, ndim, min(self.size, blocks.count))
+        return BuiltRows(name, self.in_threads(StackOrder.build, orders))
 
     def _place(self, groups: Sequence[Group], work: int) -> Shards:
         entries = work * sum(source.entries for group in groups for source in group.sources)

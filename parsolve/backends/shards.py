@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from parsolve.backends.drivers import Drivers
 from parsolve.backends.fields import Field, Layout
-from parsolve.data import Block, Rows, checksum, dense, standard
+from parsolve.data import Block, Rows, StackedOperator, checksum, dense, standard
 
 Args = TypeVarTuple("Args")
 Answer = TypeVar("Answer")
@@ -63,7 +63,9 @@ class Holding:
         if blocks is None:
             blocks = (source.read(recipe.start, recipe.stop) for source in group.sources)
         ready = [
-            standard(block, source.name, keep_dtype=group.keep_dtype)
+            block
+            if isinstance(block, StackedOperator)
+            else standard(block, source.name, keep_dtype=group.keep_dtype)
             for source, block in zip(group.sources, blocks, strict=True)
         ]
         remaining = iter(ready)
@@ -214,7 +216,11 @@ def _held_rows(held: Holding, rows: np.ndarray) -> Arrays:
 
 
 def _checksums(held: Holding) -> Arrays:
-    """A record (group, source, checksum) for each block."""
+    """A record (group, source, checksum) for each block that has entries."""
     recipe = held.recipe
-    records = [(recipe.group, i, checksum(block, recipe.start)) for i, block in enumerate(held.blocks)]
+    records = [
+        (recipe.group, i, checksum(block, recipe.start))
+        for i, block in enumerate(held.blocks)
+        if not isinstance(block, StackedOperator)
+    ]
     return (np.array(records, dtype=np.uint64).reshape(-1, 3),)

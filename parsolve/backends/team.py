@@ -13,6 +13,7 @@ from typing import Self, TypeVar
 
 import numpy as np
 
+from parsolve.backends.built import built_among
 from parsolve.backends.inputs import Inputs
 from parsolve.backends.shards import Arrays, Group, Plan, Recipe, Shards
 from parsolve.backends.spread import Mark, Space
@@ -104,7 +105,9 @@ class Team(Inputs, ABC):
 
     def _ranges(self, group: Group, count: int) -> list[tuple[int, int, int]]:
         """(shard, start, stop) for each part of `group`, in row order."""
-        return [(shard, *rows) for shard, rows in enumerate(pairwise(self._cuts(group, count)))]
+        spans = list(pairwise(self._cuts(group, count)))
+        return [(i * count // len(spans), *rows) for i, rows in enumerate(spans)]
 
     def _cuts(self, group: Group, count: int) -> np.ndarray:
-        return max(group.sources, key=lambda source: source.entries).cuts(count)
+        built = built_among(group.sources)
+        return (max(group.sources, key=lambda source: source.entries) if built is None else built).cuts(count)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from parsolve.backends import OperatorBlocks
 from parsolve.data import Block, LinearOperator, Rows, returned
 from parsolve.errors import InputError
 
@@ -18,7 +19,7 @@ class CheckedLinear:
     """lower ≤ A @ x ≤ upper."""
 
     name: str
-    A: Rows | LinearOperator
+    A: Rows | LinearOperator | OperatorBlocks
     lower: Side
     upper: Side
     names: Sequence[str] | None = None

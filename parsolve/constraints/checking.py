@@ -8,7 +8,7 @@ from numbers import Real
 import numpy as np
 
 from parsolve import data
-from parsolve.backends import Team
+from parsolve.backends import OperatorBlocks, Team
 from parsolve.constraints import functions
 from parsolve.constraints.checked import Checked, CheckedLinear, CheckedSmooth
 from parsolve.constraints.kinds import (
@@ -149,8 +149,9 @@ def _check_linear(team: Team, given: Linear, prefix: str) -> CheckedLinear:
     lower = -np.inf if given.lower is None else given.lower, f"{prefix}lower"
     upper = np.inf if given.upper is None else given.upper, f"{prefix}upper"
     names = _listed_names(given.names)
-    if isinstance(given.A, LinearOperator):
-        m, named = given.A.shape[0], Named(f"{prefix}names", names)
+    A = team.matrix_or_operators(given.A, f"{prefix}A") if isinstance(given.A, data.RowBlocks) else given.A
+    if isinstance(A, LinearOperator | OperatorBlocks):
+        m, named = A.shape[0], Named(f"{prefix}names", names)
         data.row_orders(named, [Named(name, data.entry_names(side)) for side, name in (lower, upper)])
         low, high = (
             vector(data.in_row_order(named, side, name), name, m, finite=False)
@@ -159,11 +160,11 @@ def _check_linear(team: Team, given: Linear, prefix: str) -> CheckedLinear:
         norms = None if given.row_norms is None else vector(given.row_norms, f"{prefix}row_norms", m)
         if norms is not None and (norms < 0).any():
             raise InputError(f"{prefix}row_norms is negative in row {norms.argmin()} (counting from 0)")
-        block = CheckedLinear(f"{prefix}A", given.A, low, high, given.names, norms)
+        block = CheckedLinear(f"{prefix}A", A, low, high, given.names, norms)
     elif given.row_norms is not None:
         raise InputError(f"{prefix}row_norms is for a LinearOperator; a matrix's norms are computed")
     else:
-        A = team.rows(data.without_sides(given.A, given.lower, given.upper), f"{prefix}A")
+        A = team.rows(data.without_sides(A, given.lower, given.upper), f"{prefix}A")
         sides = [team.numbers(data.with_id_column(side, given.A), name) for side, name in (lower, upper)]
         if names is not None and not data.is_default(team.named(A).names):
             names = None  # they are only for reports, since A has names of its own
@@ -176,7 +177,7 @@ def _check_linear(team: Team, given: Linear, prefix: str) -> CheckedLinear:
 
 def _check_balls(team: Team, given: Ball, prefix: str) -> CheckedSmooth:
     center = data.as_table(given.center)
-    if not is_file(center) and not isinstance(center, LocalPart) and np.ndim(center) < 2:
+    if not is_file(center) and not isinstance(center, LocalPart | data.RowBlocks) and np.ndim(center) < 2:
         name = f"{prefix}center"
         center = ArrayRows(vector(center, name)[None], name, data.as_header(data.entry_names(center)))
     centers, radii = team.rows(center, f"{prefix}center"), team.numbers(given.radius, f"{prefix}radius")

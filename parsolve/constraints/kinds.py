@@ -14,9 +14,9 @@ from parsolve.data import Block, LinearOperator, RowsLike
 class Linear:
     """lower ≤ A @ x ≤ upper.
 
-    `A` is an array, sparse matrix, data frame, Dask array, path or `LinearOperator`. Each side is None, a
-    number or one number per row, and may be infinite; equal sides make an equation. `names` label the rows
-    in reports. `row_norms` is for an operator: without it, the norms are estimated.
+    `A` is an array, sparse matrix, data frame, Dask array, path, `LinearOperator` or `row_blocks`. Each side
+    is None, a number or one number per row, and may be infinite; equal sides make an equation. `names` label
+    the rows in reports. `row_norms` is for an operator: without it, the norms are estimated.
     """
 
     A: RowsLike | LinearOperator

@@ -4,6 +4,7 @@ Each module imports only from those below it:
 
     convert/               `parsolve convert`, which alone is imported by its own name
     names, arguments       pairing inputs by their names; vectors and bounds
+    stacks                 building the blocks of `row_blocks`
     sources                `as_rows`, from anything that a user gives
     formats/               a module for each file format
     blocks                 rows in the form that kernels expect
@@ -38,11 +39,14 @@ from parsolve.data.rows import (
     File,
     LinearOperator,
     LocalPart,
+    RowBlocks,
     Rows,
     RowsLike,
     csr_view,
     is_file,
     local_rows,
+    row_blocks,
 )
 from parsolve.data.sources import DaskRows, as_rows
+from parsolve.data.stacks import Outline, Stack, StackedOperator, StackOrder, common_outline
 from parsolve.data.writing import remove_leftovers, replacing, require_writable

@@ -2,7 +2,7 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from math import prod
 from typing import Protocol, TypeAlias, TypeGuard, runtime_checkable
@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from parsolve.data.headers import LooseNames, RowNames
+from parsolve.errors import InputError, whole_number
 
 Block: TypeAlias = np.ndarray | sp.csr_array
 """Some consecutive rows. `isinstance(block, np.ndarray)` tells the two apart, for the type checker too."""
@@ -59,6 +60,25 @@ def local_rows(part: RowsLike) -> LocalPart:
     A part may be empty. On the other backends there is one part, so it is the whole.
     """
     return LocalPart(part)
+
+
+@dataclass(frozen=True)
+class RowBlocks:
+    """Rows that are yet to be built, as described by `row_blocks`."""
+
+    build: Callable[[int], object]
+    count: int
+
+
+def row_blocks(build: Callable[[int], object], count: int) -> RowBlocks:
+    """Rows in `count` blocks, of any lengths. `build(i)` gives block i: a matrix or a `LinearOperator`.
+
+    A solve calls it once for each block, on the thread, rank or worker where that block then lives, and
+    again only if that worker is lost. So it must give the same rows each time, and must not be collective.
+    """
+    if not callable(build):
+        raise InputError(f"build must be a function that makes block i, not {type(build).__name__}")
+    return RowBlocks(build, whole_number(count, "count", least=1))
 
 
 class Rows(ABC):

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from parsolve.data.containers import as_table, column_names, index_of, is_dask, is_from, numbers_of
 from parsolve.data.formats import open_file
 from parsolve.data.headers import RowNames
-from parsolve.data.rows import ArrayRows, Block, LocalPart, Rows, RowsLike, as_file, is_file
+from parsolve.data.rows import ArrayRows, Block, LocalPart, RowBlocks, Rows, RowsLike, as_file, is_file
 from parsolve.data.structure import as_csr, require_sound
 from parsolve.errors import InputError
 
@@ -25,6 +25,8 @@ def as_rows(value: RowsLike, name: str, ndim: int | None = 2) -> Rows:
     """
     if isinstance(value, LocalPart):
         value = value.part
+    if isinstance(value, RowBlocks):  # a team builds them before it comes here
+        raise InputError(f"{name} is needed whole here, so it cannot be row_blocks; give an array or a path")
     if isinstance(value, Rows):
         rows = value
     elif is_file(value):

@@ -10,12 +10,12 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from parsolve.constraints import CheckedSmooth, checked_sides
-from parsolve.data import Block, LinearOperator, require_finite
+from parsolve.data import Block, LinearOperator, StackedOperator, require_finite
 from parsolve.errors import InputError
 from parsolve.feasibility import kernels
 from parsolve.feasibility.slacks import Slacks
 from parsolve.feasibility.state import Proximity
-from parsolve.linalg.products import Matrix, Operator, excess
+from parsolve.linalg.products import Matrix, Operator, excess, operator_of
 from parsolve.linalg.storage import storage
 
 Box = tuple[np.ndarray, np.ndarray]
@@ -179,13 +179,13 @@ class OperatorPart(Part):
         start: int,
         block: int,
         name: str,
-        A: LinearOperator,
+        A: LinearOperator | StackedOperator,
         lower: ArrayLike,
         upper: ArrayLike,
         norms: np.ndarray | None,
     ) -> None:
         super().__init__(start, block)
-        self.matrix, self.count = Operator(A, name), A.shape[0]
+        self.matrix, self.count = operator_of(A, name), A.shape[0]
         self.lower, self.upper = checked_sides(name, start, self.count, lower, upper)
         self._squares = self.matrix.squared_norms() if norms is None else norms**2
         require_finite(self._squares, f"the product with {name}")

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parsolve.backends import Group, Least, Max, Sum
+from parsolve.backends import Group, Least, Max, OperatorBlocks, Sum
 from parsolve.constraints import Checked, CheckedLinear, CheckedSmooth
-from parsolve.data import Block, LocalPart, Rows, RowsLike, vector
+from parsolve.data import ArrayRows, Block, LocalPart, Rows, RowsLike, vector
 from parsolve.errors import InputError
 from parsolve.feasibility.gram import Gram
 from parsolve.feasibility.parts import Box, FunctionPart, MatrixPart, OperatorPart, Part
@@ -123,7 +123,13 @@ def _group(number: int, block: Checked, x0: np.ndarray) -> Group:
         return Group(FunctionPart, number, replace(block, data=()), x0, *block.data, keep_dtype=True)
     if isinstance(block.A, Rows):
         return Group(MatrixPart, number, block.name, block.A, block.lower, block.upper)
-    return Group(OperatorPart, number, block.name, block.A, block.lower, block.upper, block.row_norms)
+    vectors = block.lower, block.upper, block.row_norms
+    if isinstance(block.A, OperatorBlocks):
+        cut = (
+            ArrayRows(vector, block.name) if isinstance(vector, np.ndarray) else None for vector in vectors
+        )
+        return Group(OperatorPart, number, block.name, block.A.source, *cut)
+    return Group(OperatorPart, number, block.name, block.A, *vectors)
 
 
 def _count(part: Part, blocks: int) -> tuple[np.ndarray]:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from parsolve.data import (
     ArrayRows,
     Named,
+    RowBlocks,
     RowsLike,
     as_rows,
     in_row_order,
@@ -65,12 +66,13 @@ class NearestHullClassifier(*_BASES):  # type: ignore[misc]
         y = _paired(X, y, "y")
         if _BASES and _in_memory(X):
             X, y = _checked(self, X, y)
-        rows, y = as_rows(X, "X"), np.asarray(y)
-        if y.shape != (len(rows),):
-            raise InputError(f"y needs a label for each of the {len(rows)} rows of X, not shape {y.shape}")
+        y = np.asarray(y)
+        rows = None if isinstance(X, RowBlocks) else as_rows(X, "X")  # blocks have no shape until `predict`
+        if y.shape != (count := y.size if rows is None else len(rows),):
+            raise InputError(f"y needs a label for each of the {count} rows of X, not shape {y.shape}")
         if _BASES:
             check_classification_targets(y)
-        if _in_memory(X):
+        if rows is not None and _in_memory(X):
             columns = tuple(getattr(self, "feature_names_in_", ())) or rows.columns
             points = standard(rows.read(0, len(rows)), "X")
             require_finite(points, "X")
@@ -79,7 +81,10 @@ class NearestHullClassifier(*_BASES):  # type: ignore[misc]
             self._points = X
             self.__dict__.pop("feature_names_in_", None)
         self.classes_, self._codes = np.unique(y, return_inverse=True)
-        self.n_features_in_ = rows.shape[1]
+        if rows is None:
+            self.__dict__.pop("n_features_in_", None)
+        else:
+            self.n_features_in_ = rows.shape[1]
         return self
 
     def predict(self, X: RowsLike, **options: Unpack[Options]) -> np.ndarray:
@@ -121,7 +126,7 @@ class NearestHullClassifier(*_BASES):  # type: ignore[misc]
 
 def _in_memory(X: RowsLike) -> bool:
     """Whether scikit-learn can check `X`. It would load a lazy array, drop a mask, and fail on pydata's."""
-    unfit = is_file(X) or hasattr(X, "__dask_graph__") or is_from(X, "sparse")
+    unfit = is_file(X) or hasattr(X, "__dask_graph__") or is_from(X, "sparse") or isinstance(X, RowBlocks)
     return not unfit and not (isinstance(X, np.ma.MaskedArray) and np.ma.is_masked(X))
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from parsolve.data import ArrayRows, Block, LinearOperator, dense
+from parsolve.data import ArrayRows, Block, LinearOperator, StackedOperator, dense
 from parsolve.errors import InputError
 
 _DENSE_TILE = 2**15  # entries; a weighted tile stays in the cache while it is multiplied by itself
@@ -174,3 +174,32 @@ class Operator:
         return bool(
             abs(y @ forward - back @ x) <= _EXACT * (np.abs(y) @ np.abs(forward) + np.abs(back) @ np.abs(x))
         )
+
+
+class _Layers(Operator):
+    """Operators above each other."""
+
+    def __init__(self, stacked: StackedOperator, name: str) -> None:
+        self.name, self.shape = name, stacked.shape
+        self._layers = [(layer.rows, Operator(layer.operator, layer.name)) for layer in stacked.layers]
+
+    def times(self, x: np.ndarray) -> np.ndarray:
+        return np.concatenate([operator.times(x) for _, operator in self._layers])
+
+    def transposed(self, y: np.ndarray) -> np.ndarray:
+        total = np.zeros(self.shape[1])
+        for rows, operator in self._layers:
+            if y[rows].any():  # a block whose rows are all met costs no product
+                total += operator.transposed(y[rows])
+        return total
+
+    def squared_norms(self) -> np.ndarray:
+        """Block by block, so that the estimates are the same however the blocks are shared out."""
+        return np.concatenate([operator.squared_norms() for _, operator in self._layers])
+
+    def is_exact(self) -> bool:
+        return all(operator.is_exact() for _, operator in self._layers)
+
+
+def operator_of(A: LinearOperator | StackedOperator, name: str) -> Operator:
+    return _Layers(A, name) if isinstance(A, StackedOperator) else Operator(A, name)

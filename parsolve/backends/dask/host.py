@@ -17,8 +17,8 @@ from parsolve.backends.arithmetic import crc
 from parsolve.backends.dask import internals
 from parsolve.backends.shards import Answer, Arrays, Call, Group, Holding, Recipe
 from parsolve.backends.threads import blas_threads
-from parsolve.data import Block, Rows
-from parsolve.errors import BackendError
+from parsolve.data import Block, Outline, Rows, Stack, StackedOperator, StackOrder
+from parsolve.errors import BackendError, InputError
 
 FAN_OUT = 8
 """The most workers that the client or a worker calls itself. More are reached through a tree."""
@@ -45,13 +45,23 @@ class Delivered:
 
 
 @dataclass(frozen=True)
+class Built:
+    """Stands for a stack of `row_blocks`. A host that lacks it builds it again, and compares."""
+
+    handle: int
+    order: StackOrder
+    outlines: list[Outline]
+    checksum: int
+
+
+@dataclass(frozen=True)
 class Shipment:
     """What a worker needs to build one part, and none of the other parts' rows."""
 
     group: Group
     recipe: Recipe
-    blocks: list[Block | Delivered | Rows]
-    """For each source its rows, or a ticket for them, or a file that the worker reads itself."""
+    blocks: list[Block | Delivered | Built | Rows]
+    """For each source its rows, or what stands for them, or a file that the worker reads itself."""
 
 
 class WorkerLost(Exception):
@@ -61,8 +71,14 @@ class WorkerLost(Exception):
 def _other_rows(name: str) -> BackendError:
     return BackendError(
         f"{name} gave other rows when it was read again, so the answer would mix two problems. Seed any "
-        "random step of a task graph or write its result to a file, and leave files alone during a solve"
+        "random step of a task graph or of row_blocks, or write its result to a file, and leave files "
+        "alone during a solve"
     )
+
+
+def _checksum(rows: Block | StackedOperator | None) -> int:
+    """Operators have no entries to compare."""
+    return 0 if isinstance(rows, StackedOperator) else crc(rows)
 
 
 @contextmanager
@@ -123,6 +139,7 @@ class Host:
         self.worker = get_worker()
         self.pool = ThreadPoolExecutor(internals.threads_of(self.worker), "parsolve")
         self.inbox: dict[str, Block] = {}
+        self.stacks: dict[int, dict[range, Stack]] = {}
         self.shards: dict[int, dict[int, list[Holding]]] = {}
         self.latest: dict[int, dict[int, tuple[int, asyncio.Future[Any]]]] = {}
 
@@ -142,6 +159,24 @@ class Host:
     async def sees(self, sources: Sequence[Rows]) -> bool:
         return all(source.visible() for source in sources)
 
+    async def build_stack(self, handle: int, order: StackOrder) -> tuple[list[Outline], int]:
+        """Build blocks of `row_blocks` and keep them. Returns their outlines and their checksum."""
+        stacks = self.stacks.setdefault(handle, {})
+        stacks[order.numbers] = stack = await self._in_thread(order.build)
+        return stack.outlines, await self._in_thread(_checksum, stack.rows)
+
+    def _stack_rows(self, built: Built) -> Block:
+        stacks, order = self.stacks.setdefault(built.handle, {}), built.order
+        if order.numbers not in stacks:
+            try:
+                stack = order.build()
+            except InputError as error:
+                raise BackendError(f"a worker was lost, and then {error}") from error
+            if (stack.outlines, _checksum(stack.rows)) != (built.outlines, built.checksum):
+                raise _other_rows(order.name)
+            stacks[order.numbers] = stack
+        return cast(Block, stacks[order.numbers].rows)
+
     async def install(
         self, handle: int, shard: int, shipments: list[Shipment], journal: list[bytes], known: Checksums
     ) -> Checksums:
@@ -151,7 +186,9 @@ class Host:
         """
         found: Checksums = {}
 
-        def block(given: Block | Delivered | Rows, recipe: Recipe) -> Block:
+        def block(given: Block | Delivered | Built | Rows, recipe: Recipe) -> Block:
+            if isinstance(given, Built):
+                return self._stack_rows(given)
             if isinstance(given, Delivered):
                 return self.inbox.pop(given.ticket)
             return given.read(recipe.start, recipe.stop) if isinstance(given, Rows) else given
@@ -164,7 +201,7 @@ class Host:
                     if rows.shape[0] != recipe.stop - recipe.start:
                         raise _other_rows(source.name)
                 held = Holding.build(group, recipe, blocks)
-            found[recipe.number] = sums = [crc(rows) for rows in held.blocks]
+            found[recipe.number] = sums = [_checksum(rows) for rows in held.blocks]
             for source, now, before in zip(group.sources, sums, known.get(recipe.number, sums), strict=True):
                 if now != before:
                     raise _other_rows(source.name)
@@ -203,6 +240,7 @@ class Host:
         return await in_order([self._in_thread(function, item) for item in items])
 
     async def release(self, handle: int) -> None:
+        self.stacks.pop(handle, None)
         self.shards.pop(handle, None)
         self.latest.pop(handle, None)
 

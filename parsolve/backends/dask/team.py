@@ -4,6 +4,7 @@ import asyncio
 import copy
 import time
 import uuid
+import weakref
 from collections import Counter
 from collections.abc import Awaitable, Callable, Collection, Sequence
 from contextlib import ExitStack, suppress
@@ -12,13 +13,16 @@ from itertools import accumulate, count, pairwise
 from typing import Self, TypeVar
 
 import cloudpickle
+import numpy as np
 from distributed import Client, Future, futures_of
 
+from parsolve.backends.built import BuiltRows, built_among, stack_orders
 from parsolve.backends.dask import host as dask_host
 from parsolve.backends.dask import internals
 from parsolve.backends.dask.cluster import configured_scheduler, connect_client, patience, start_client
 from parsolve.backends.dask.host import (
     Address,
+    Built,
     Delivered,
     Host,
     Shipment,
@@ -29,7 +33,7 @@ from parsolve.backends.dask.host import (
 )
 from parsolve.backends.shards import Answer, Arrays, Call, Group, Plan, Recipe, Reduce, Shards, Stub
 from parsolve.backends.team import Team
-from parsolve.data import Block, DaskRows, Rows
+from parsolve.data import Block, DaskRows, RowBlocks, Rows, Stack, StackOrder
 from parsolve.errors import BackendError, InputError
 
 T = TypeVar("T")
@@ -73,6 +77,17 @@ class _RollCall:
             for worker, beat in beats.items()
             if worker not in self._doubted and now - self._heard_at[worker] < patience()
         }
+
+
+class WorkersRows(BuiltRows):
+    """`row_blocks` whose stacks the workers hold."""
+
+    def __init__(self, name: str, stacks: Sequence[Built], builders: Sequence[str]) -> None:
+        super().__init__(name, [Stack(None, stack.outlines) for stack in stacks])
+        spans = list(pairwise(self.edges.tolist()))
+        self.stacks = dict(zip(spans, stacks, strict=True))
+        self.holders = {rows: [worker] for rows, worker in zip(spans, builders, strict=True)}
+        """For each range of rows, the workers that have built it."""
 
 
 class DaskTeam(Team):
@@ -203,11 +218,60 @@ class DaskTeam(Team):
 
         return self.surviving(share)
 
-    def _place(self, groups: Sequence[Group], work: int) -> Shards:
-        groups = [self._persisted(group) for group in groups]
+    def _take_seats(self) -> None:
         self.surviving(self.hire)
         self.size = len(self.hosts)
         self.seats = [worker for worker in self.hosts for _ in range(self.threads[worker])]
+
+    def _build(self, blocks: RowBlocks, name: str, ndim: int | None) -> BuiltRows:
+        if not self.seats:  # otherwise they stay, so that sources which go together are cut alike
+            self._take_seats()
+        handle, orders = next(self.handles), stack_orders(blocks, name, ndim, len(self.seats))
+        builders = {order.numbers: seat for order, seat in zip(orders, self.seats, strict=True)}
+        stacks: dict[range, Built] = {}
+
+        async def build(order: StackOrder) -> None:
+            host = self.hosts[builders[order.numbers]]
+            outlines, checksum = await send(self.connect, host, "build_stack", handle, order)
+            stacks[order.numbers] = Built(handle, order, outlines, checksum)
+
+        def build_missing() -> None:
+            missing = [order for order in orders if order.numbers not in stacks]
+            self.rehome(builders)
+            self.complete([build(order) for order in missing], [builders[order.numbers] for order in missing])
+
+        orders = [order for order in orders if order.numbers]
+        try:
+            self.surviving(build_missing)
+            spans = [order.numbers for order in orders]
+            rows = WorkersRows(name, [stacks[span] for span in spans], [builders[span] for span in spans])
+        except BaseException:
+            self._release_soon(handle)
+            raise
+        weakref.finalize(rows, self._release_soon, handle)
+        return rows
+
+    def _release_soon(self, handle: int) -> None:
+        """Without waiting, since the garbage collector may call this on any thread."""
+
+        async def release() -> None:
+            with suppress(WorkerLost):
+                await in_order([send(self.connect, host, "release", handle) for host in hosts])
+
+        if (hosts := list(self.hosts.values())) and self.client.status == "running":
+            asyncio.run_coroutine_threadsafe(release(), self._loop)
+
+    def rehome(self, homes: dict[T, str]) -> None:
+        """Give whatever lived on a lost worker to the least loaded ones, new workers included."""
+        if orphans := [item for item, worker in homes.items() if worker not in self.hosts]:
+            self.hire()
+            for item in orphans:
+                load = Counter(homes.values())
+                homes[item] = min(self.hosts, key=lambda worker: load[worker] / self.threads[worker])
+
+    def _place(self, groups: Sequence[Group], work: int) -> Shards:
+        groups = [self._persisted(group) for group in groups]
+        self._take_seats()
         return DaskShards(self, groups, self._plan(groups, len(self.seats)))
 
     def _persisted(self, group: Group) -> Group:
@@ -215,6 +279,8 @@ class DaskTeam(Team):
         if not (arrays := [source for source in group.sources if isinstance(source, DaskRows)]):
             return group
         chunks = max(arrays, key=lambda source: source.entries).array.chunks[0]
+        if (built := built_among(group.sources)) is not None:
+            chunks = tuple(int(length) for length in np.diff(built.edges) if length)
         args = [copy.copy(arg) if isinstance(arg, DaskRows) else arg for arg in group.args]
         copies = [arg for arg in args if isinstance(arg, DaskRows)]
         # In one graph, so that arrays which come from one random sample get the same draw.
@@ -225,13 +291,17 @@ class DaskTeam(Team):
         return Group(group.build, *args, keep_dtype=group.keep_dtype)
 
     def _ranges(self, group: Group, count: int) -> list[tuple[int, int, int]]:
-        arrays = [source for source in group.sources if isinstance(source, DaskRows)]
-        if not arrays:
+        if isinstance(built := built_among(group.sources), WorkersRows):
+            holders = built.holders
+        elif arrays := [source for source in group.sources if isinstance(source, DaskRows)]:
+            chunks = _chunks(max(arrays, key=lambda source: source.entries))
+            by_key = self.client.who_has(list(chunks.values()))
+            holders = {rows: by_key.get(chunk.key, []) for rows, chunk in chunks.items()}
+        else:
             return super()._ranges(group, count)
-        chunks = _chunks(max(arrays, key=lambda source: source.entries))
-        holders, load, ranges = self.client.who_has(list(chunks.values())), [0] * count, []
-        for (start, stop), chunk in chunks.items():
-            near = [seat for seat in range(count) if self.seats[seat] in holders.get(chunk.key, ())]
+        load, ranges = [0] * count, []
+        for (start, stop), workers in holders.items():
+            near = [seat for seat in range(count) if self.seats[seat] in workers]
             seat = min(near or range(count), key=load.__getitem__)
             load[seat] += stop - start
             ranges.append((seat, start, stop))
@@ -278,11 +348,7 @@ class DaskShards(Shards):
     def _install(self) -> None:
         """Build the shards that no living worker holds."""
         team = self.team
-        if orphans := [shard for shard, worker in self._homes.items() if worker not in team.hosts]:
-            team.hire()
-            for shard in orphans:
-                load = Counter(self._homes.values())
-                self._homes[shard] = min(team.hosts, key=lambda w: load[w] / team.threads[w])
+        team.rehome(self._homes)
         # A worker that was lost and came back has a new host, without the shards.
         waiting = [shard for shard in self._plan if self._installed.get(shard) != self._host(shard)]
         for first in range(0, len(waiting), dask_host.FAN_OUT):  # a few at a time bounds the client's memory
@@ -307,8 +373,11 @@ class DaskShards(Shards):
             blocks = [self._block(source, recipe, self._host(shard)) for source in group.sources]
         return Shipment(Group(group.build, *args, keep_dtype=group.keep_dtype), recipe, blocks)
 
-    def _block(self, source: Rows, recipe: Recipe, host: Address) -> Block | Delivered | Rows:
+    def _block(self, source: Rows, recipe: Recipe, host: Address) -> Block | Delivered | Built | Rows:
         team = self.team
+        if isinstance(source, WorkersRows):
+            source.holders[recipe.start, recipe.stop].append(host.worker)
+            return source.stacks[recipe.start, recipe.stop]
         if isinstance(source, DaskRows):
             ticket, chunk = uuid.uuid4().hex, _chunks(source)[recipe.start, recipe.stop]
             task = team.client.submit(deliver, host.key.encode(), ticket, chunk, workers=[host.worker])

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from parsolve.backends.built import BuiltRows, stack_orders
 from parsolve.backends.mpi.in_step import InStep
 from parsolve.backends.mpi.messages import MPI
 from parsolve.backends.shards import Stub
@@ -12,9 +13,11 @@ from parsolve.data import (
     ArrayRows,
     Block,
     LocalPart,
+    RowBlocks,
     RowNames,
     Rows,
     RowsLike,
+    Stack,
     as_rows,
     dense,
     is_file,
@@ -69,10 +72,26 @@ class RootRows(Stub):
         return super().cuts(parts) if self.held is None else self.held.cuts(parts)
 
 
+def _require_one_kind(ranks: InStep, value: RowsLike, name: str) -> None:
+    blocks = value.count if isinstance(value, RowBlocks) else 0
+    if len(set(ranks.everyone((isinstance(value, LocalPart), is_file(value), blocks)))) > 1:
+        raise InputError(
+            f"{name} must be of one kind on all ranks: an array, a path, local_rows, or row_blocks with "
+            "one count"
+        )
+
+
+def build_rows(ranks: InStep, blocks: RowBlocks, name: str, ndim: int | None) -> BuiltRows:
+    _require_one_kind(ranks, blocks, name)
+    with ranks.together():
+        mine = stack_orders(blocks, name, ndim, ranks.comm.size)[ranks.comm.rank].build()
+    stacks = ranks.everyone(Stack(None, mine.outlines))
+    stacks[ranks.comm.rank] = mine
+    return BuiltRows(name, stacks)
+
+
 def open_rows(ranks: InStep, value: RowsLike, name: str, ndim: int | None = 2) -> Rows:
-    kinds = ranks.everyone((isinstance(value, LocalPart), is_file(value)))
-    if len(set(kinds)) > 1:
-        raise InputError(f"{name} must be of one kind on all ranks: an array, a path or local_rows")
+    _require_one_kind(ranks, value, name)
     if is_file(value):
         return _open_file(ranks, value, name, ndim)
     with ranks.together():

@@ -10,7 +10,8 @@ import numpy as np
 
 from parsolve.backends import launcher, spread
 from parsolve.backends.arithmetic import arithmetic, crc
-from parsolve.backends.mpi.inputs import RankRows, RootRows, open_rows
+from parsolve.backends.built import BuiltRows
+from parsolve.backends.mpi.inputs import RankRows, RootRows, build_rows, open_rows
 from parsolve.backends.mpi.lead import Lead
 from parsolve.backends.mpi.messages import MPI, allgather_arrays
 from parsolve.backends.mpi.spread import MpiSpace
@@ -18,7 +19,7 @@ from parsolve.backends.shards import Answer, Arrays, Call, Group, Holding, Numbe
 from parsolve.backends.spread import Mark, Space
 from parsolve.backends.team import Team
 from parsolve.backends.threads import allowed_cores, blas_threads
-from parsolve.data import ArrayRows, Block, Rows, RowsLike
+from parsolve.data import ArrayRows, Block, RowBlocks, Rows, RowsLike
 from parsolve.errors import InputError
 
 T = TypeVar("T")
@@ -49,8 +50,11 @@ class MpiTeam(Lead, Team):
         sharing = sum(other == host and bool(cores & mask) for other, cores in self.everyone((host, mask)))
         return min(len(mine) // sharing, (os.cpu_count() or 1) // launcher.ranks_on_this_host())
 
-    def rows(self, value: RowsLike, name: str, ndim: int | None = 2) -> Rows:
+    def _open(self, value: RowsLike, name: str, ndim: int | None) -> Rows:
         return open_rows(self, value, name, ndim)
+
+    def _build(self, blocks: RowBlocks, name: str, ndim: int | None) -> BuiltRows:
+        return build_rows(self, blocks, name, ndim)
 
     def map(self, function: Callable[[T], Arrays], items: Sequence[T]) -> list[Arrays]:
         self.begin_lead()
@@ -83,7 +87,8 @@ class MpiTeam(Lead, Team):
         return shards
 
     def _cuts(self, group: Group, count: int) -> np.ndarray:
-        if spread := [source for source in group.sources if isinstance(source, RankRows)]:
+        if any(isinstance(source, RankRows) for source in group.sources):
+            spread = [source for source in group.sources if isinstance(source, RankRows | BuiltRows)]
             if any(not np.array_equal(source.edges, spread[0].edges) for source in spread):
                 names = " and ".join(source.name for source in spread)
                 raise InputError(f"on each rank, the local rows of {names} must be equally many")
