@@ -14,6 +14,7 @@ which round nothing.
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from enum import Enum, auto
+from functools import partial
 from threading import Event
 from typing import TYPE_CHECKING, Literal, NamedTuple, Self, TypeVar
 
@@ -56,6 +57,16 @@ class Proposal(NamedTuple):
     iterations: int = 0
 
 
+class Reduced(NamedTuple):
+    """What presolve leaves of a program's rows and bounds, in units of its own."""
+
+    A: sp.csr_array
+    lower: np.ndarray
+    upper: np.ndarray
+    lo: np.ndarray
+    hi: np.ndarray
+
+
 class SmallLP:
     """A program to which rows can be added. The simplex methods go on from the last basis. A context manager.
 
@@ -79,7 +90,8 @@ class SmallLP:
         self._units = np.ones(len(cost)) if units is None else _power_of_two(units)
         self._row_sizes = np.empty(0)
         self._set(**_FIXED_OPTIONS)
-        self._highs.setCallback(_interrupt_if, self._abandoned)
+        # HiGHS keeps the function alive, but not the data that it would pass to it.
+        self._highs.setCallback(partial(_interrupt_if, self._abandoned), None)
         self._highs.startCallback(highspy.cb.HighsCallbackType.kCallbackSimplexInterrupt)
         self._highs.startCallback(highspy.cb.HighsCallbackType.kCallbackIpmInterrupt)
         self._highs.addVars(len(cost), lo / self._units, hi / self._units)
@@ -153,15 +165,45 @@ class SmallLP:
         )
         if self._unless_stopped(self._highs.run) is None:
             return Proposal(Outcome.STOPPED)
-        solution, info = self._highs.getSolution(), self._highs.getInfo()
+        info = self._highs.getInfo()
         outcome = {
             "kOptimal": Outcome.OPTIMAL,
             "kInfeasible": Outcome.INFEASIBLE,
             "kUnbounded": Outcome.UNBOUNDED,
         }.get(self._highs.getModelStatus().name, Outcome.UNDECIDED)
+        return self._proposal(outcome, max(info.simplex_iteration_count, info.ipm_iteration_count, 0))
+
+    def reduced(self) -> Reduced | Outcome:
+        """Presolve alone, for a program without a cost. An outcome says why there is nothing to solve."""
+        self._set(presolve="on")
+        if self._unless_stopped(self._highs.presolve) is None:
+            return Outcome.STOPPED
+        status = self._highs.getModelPresolveStatus().name
+        if status not in ("kReduced", "kReducedToEmpty"):
+            return Outcome.INFEASIBLE if "Infeasible" in status else Outcome.UNDECIDED
+        lp = self._highs.getPresolvedLp()
+        A, shape = lp.a_matrix_, (lp.num_row_, lp.num_col_)
+        stored = sp.csc_array if A.format_.name == "kColwise" else sp.csr_array
+        limits = map(np.array, (lp.row_lower_, lp.row_upper_, lp.col_lower_, lp.col_upper_))
+        return Reduced(sp.csr_array(stored((A.value_, A.index_, A.start_), shape, np.float64)), *limits)
+
+    def restored(self, reduced: Reduced, x: np.ndarray, y: np.ndarray) -> Proposal:
+        """A point and multipliers of `reduced`, as those of this program. A Farkas ray stays one."""
+        import highspy
+
+        given = highspy.HighsSolution()
+        given.col_value, given.row_value = x, reduced.A @ x
+        given.col_dual, given.row_dual = y @ reduced.A, -y
+        given.value_valid = given.dual_valid = True
+        if self._unless_stopped(partial(self._highs.postsolve, given)) is None:
+            return Proposal(Outcome.STOPPED)
+        return self._proposal(Outcome.UNDECIDED, 0)
+
+    def _proposal(self, outcome: Outcome, iterations: int) -> Proposal:
+        solution = self._highs.getSolution()
         x = np.array(solution.col_value) * self._units if solution.value_valid else None
         y = np.array(solution.row_dual) * -self._cost_size / self._row_sizes if solution.dual_valid else None
-        return Proposal(outcome, x, y, max(info.simplex_iteration_count, info.ipm_iteration_count, 0))
+        return Proposal(outcome, x, y, iterations)
 
     def farkas_ray(self) -> np.ndarray | None:
         """After INFEASIBLE: multipliers that may refute the rows."""
@@ -193,7 +235,9 @@ class SmallLP:
         return running.result()
 
 
-def _interrupt_if(kind: int, message: str, news: object, reply: "HighsCallbackInput", wanted: Event) -> None:
+def _interrupt_if(
+    wanted: Event, kind: int, text: str, news: object, reply: "HighsCallbackInput", _: None
+) -> None:
     if wanted.is_set():
         reply.user_interrupt = True
 

@@ -48,3 +48,6 @@ def test_a_long_solve_can_be_stopped():
     with SmallLP(-ones, 0 * ones, ones, should_stop=lambda: True) as program:
         program.add_rows(A, -np.inf * ones, ones)
         assert program.solve().outcome is Outcome.STOPPED
+    thread = program._thread
+    del program  # HiGHS is still at work, and must find its callback whole
+    thread.shutdown()
