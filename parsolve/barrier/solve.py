@@ -105,6 +105,10 @@ def _require_suitable(blocks: list[Checked], n: int) -> None:
     for block in blocks:
         if isinstance(block, CheckedLinear) and not isinstance(block.A, Rows):
             raise InputError(f"minimize needs the entries of {block.name}; give a matrix, not an operator")
+        if isinstance(block, CheckedLinear) and block.may_fail:
+            raise InputError(
+                f"may_fail makes the set of {block.name} nonconvex; only feasible_point takes it"
+            )
         if isinstance(block, CheckedSmooth) and block.exact and not block.data:
             raise InputError(
                 f"minimize needs smooth constraints, which {block.name} does not give; use Convex"

@@ -24,6 +24,8 @@ class CheckedLinear:
     upper: Side
     names: Sequence[str] | None = None
     row_norms: np.ndarray | None = None
+    may_fail: int = 0
+    """How many rows may break their sides."""
 
     @property
     def unknowns(self) -> int:

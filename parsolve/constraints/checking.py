@@ -1,7 +1,7 @@
 """From the given constraints and bounds to checked blocks, and the unknowns that they agree on."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
 
@@ -21,10 +21,11 @@ from parsolve.constraints.kinds import (
     ScipyNonlinear,
 )
 from parsolve.data import ArrayRows, LinearOperator, LocalPart, Named, RowNames, Rows, dense, is_file, vector
-from parsolve.errors import InputError
+from parsolve.errors import InputError, positive
 
 _LARGEST_TESTED_Q = 2000  # unknowns; beyond, the test of convexity would cost more than the solve
 _EIGENVALUE_ROUNDING = 1e-13  # for each unknown, in a matrix with a unit diagonal
+_SHARE_ROUNDING = 1e-14  # 0.29 of 100 rows is 29, although the product is 28.999…
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,8 @@ class Constraints:
     hi: np.ndarray
     vectors: dict[str, np.ndarray]
     """The other arguments with an entry for each unknown, in the unknowns' order; zero if not given."""
+    labels: list[str]
+    """What results call each block: its name, or its place in the list."""
 
     def unsharded_sides(self) -> list[list[np.ndarray | float | None]]:
         """The sides that belong among a checkpoint's settings, since no shard's checksum covers them."""
@@ -56,7 +59,12 @@ class Constraints:
 def check_constraints(team: Team, constraints: object, bounds: object, **vectors: object) -> Constraints:
     """One constraint or a list of them, ours or SciPy's. `vectors` are such as x0, or None. Collective."""
     given = constraints if isinstance(constraints, list | tuple) else [constraints]
-    blocks = [_check(team, one, f"constraints[{i}]." * (len(given) > 1)) for i, one in enumerate(given)]
+    with team.together():
+        labels = [_label(one, f"constraints[{i}]") for i, one in enumerate(given)]
+    blocks = [
+        _check(team, one, f"{label}." if len(given) > 1 or label != "constraints[0]" else "")
+        for one, label in zip(given, labels, strict=True)
+    ]
     with team.together():
         headers = (block.A if isinstance(block, CheckedLinear) else block.header for block in blocks)
         matrices = [matrix for matrix in headers if isinstance(matrix, Rows)]
@@ -73,7 +81,14 @@ def check_constraints(team: Team, constraints: object, bounds: object, **vectors
     for block in blocks:
         if isinstance(block, CheckedSmooth) and isinstance(block.g, functions.OneSidedRows):
             block.g.bounds = lo, hi
-    return Constraints(blocks, lo, hi, found)
+    return Constraints(blocks, lo, hi, found, labels)
+
+
+def _label(given: object, place: str) -> str:
+    name = given.name if isinstance(given, Linear | Convex | Ball | Quadratic | Projection) else None
+    if name is not None and not isinstance(name, str):
+        raise InputError(f"the name of {place} must be text, not {name!r}; names= labels the rows")
+    return name or place
 
 
 def _row_names(team: Team, block: Checked) -> RowNames | None:
@@ -148,6 +163,12 @@ def _require_functions(prefix: str, **given: object) -> None:
 def _check_linear(team: Team, given: Linear, prefix: str) -> CheckedLinear:
     lower = -np.inf if given.lower is None else given.lower, f"{prefix}lower"
     upper = np.inf if given.upper is None else given.upper, f"{prefix}upper"
+    if given.equal is not None:
+        if given.lower is not None or given.upper is not None:
+            raise InputError(f"give either {prefix}equal, or {prefix}lower and {prefix}upper")
+        lower = upper = given.equal, f"{prefix}equal"
+    if (share := positive(given.may_fail, f"{prefix}may_fail", or_zero=True)) >= 1:
+        raise InputError(f"{prefix}may_fail is a share of the rows and must be below 1, not {share:g}")
     names = _listed_names(given.names)
     A = team.matrix_or_operators(given.A, f"{prefix}A") if isinstance(given.A, data.RowBlocks) else given.A
     if isinstance(A, LinearOperator | OperatorBlocks):
@@ -164,7 +185,7 @@ def _check_linear(team: Team, given: Linear, prefix: str) -> CheckedLinear:
     elif given.row_norms is not None:
         raise InputError(f"{prefix}row_norms is for a LinearOperator; a matrix's norms are computed")
     else:
-        A = team.rows(data.without_sides(A, given.lower, given.upper), f"{prefix}A")
+        A = team.rows(data.without_sides(A, lower[0], upper[0]), f"{prefix}A")
         sides = [team.numbers(data.with_id_column(side, given.A), name) for side, name in (lower, upper)]
         if names is not None and not data.is_default(team.named(A).names):
             names = None  # they are only for reports, since A has names of its own
@@ -172,7 +193,7 @@ def _check_linear(team: Team, given: Linear, prefix: str) -> CheckedLinear:
         block = CheckedLinear(A.name, A, low, high, given.names)
     if given.names is not None and len(given.names) != (m := block.A.shape[0]):
         raise InputError(f"{prefix}names has {len(given.names)} entries but {block.name} has {m} rows")
-    return block
+    return replace(block, may_fail=int(share * block.A.shape[0] * (1 + _SHARE_ROUNDING)))
 
 
 def _check_balls(team: Team, given: Ball, prefix: str) -> CheckedSmooth:

@@ -1,4 +1,7 @@
-"""The kinds of constraint. They only hold what they are given: a solve checks it, on all ranks together."""
+"""The kinds of constraint. They only hold what they are given: a solve checks it, on all ranks together.
+
+Each takes a `name`, by which results and messages speak of it.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -15,14 +18,18 @@ class Linear:
     """lower ≤ A @ x ≤ upper.
 
     `A` is an array, sparse matrix, data frame, Dask array, path, `LinearOperator` or `row_blocks`. Each side
-    is None, a number or one number per row, and may be infinite; equal sides make an equation. `names` label
-    the rows in reports. `row_norms` is for an operator: without it, the norms are estimated.
+    is None, a number or one number per row, and may be infinite; `equal` sets both. `names` label the rows in
+    reports. `row_norms` is for an operator: without it, the norms are estimated. `may_fail` is the share of
+    the rows, rounded down, that may break their sides; only `feasible_point` takes it.
     """
 
     A: RowsLike | LinearOperator
     lower: RowsLike | None = None
     upper: RowsLike | None = None
     _: KW_ONLY
+    equal: RowsLike | None = None
+    name: str | None = None
+    may_fail: float = 0.0
     names: Sequence[str] | None = None
     row_norms: RowsLike | None = None
 
@@ -39,6 +46,7 @@ class Convex:
     g: Callable[..., ArrayLike]
     jac: Callable[..., ArrayLike]
     _: KW_ONLY
+    name: str | None = None
     hess: Callable[..., ArrayLike] | None = None
     data: RowsLike | tuple[RowsLike, ...] | None = None
 
@@ -49,6 +57,8 @@ class Ball:
 
     center: RowsLike
     radius: RowsLike
+    _: KW_ONLY
+    name: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +68,8 @@ class Quadratic:
     Q: RowsLike
     c: ArrayLike = 0.0
     upper: float = 0.0
+    _: KW_ONLY
+    name: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +80,8 @@ class Projection:
     """
 
     project: Callable[..., ArrayLike]
+    _: KW_ONLY
+    name: str | None = None
 
 
 class ScipyBounds(Protocol):
