@@ -21,7 +21,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple, Self, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from parsolve.data import Block
+from parsolve.data import Block, canonical
 
 if TYPE_CHECKING:
     from highspy.cb import HighsCallbackInput
@@ -121,13 +121,12 @@ class SmallLP:
         self._highs.changeRowsBounds(len(sizes), _first(len(sizes)), lower / sizes, upper / sizes)
 
     def add_rows(self, A: Block, lower: np.ndarray, upper: np.ndarray) -> None:
-        rows = sp.csr_array(A, dtype=np.float64, copy=True)
-        rows.sum_duplicates()
-        rows.data *= self._units[rows.indices]
-        sizes = _power_of_two(abs(rows).max(axis=1).toarray().ravel()) if rows.nnz else np.ones(len(lower))
-        rows.data /= np.repeat(sizes, np.diff(rows.indptr))
+        rows, columns, entries = _entries(A)
+        entries, sizes = entries * self._units[columns], np.zeros(len(lower))
+        np.maximum.at(sizes, rows, np.abs(entries))
+        sizes, starts = _power_of_two(sizes), np.searchsorted(rows, np.arange(len(sizes)))
         self._highs.addRows(
-            len(sizes), lower / sizes, upper / sizes, rows.nnz, rows.indptr[:-1], rows.indices, rows.data
+            len(sizes), lower / sizes, upper / sizes, len(entries), starts, columns, entries / sizes[rows]
         )
         self._row_sizes = np.concatenate((self._row_sizes, sizes))
         if self._highs.getNumRow() != len(self._row_sizes):
@@ -205,6 +204,15 @@ class SmallLP:
         y = np.array(solution.row_dual) * -self._cost_size / self._row_sizes if solution.dual_valid else None
         return Proposal(outcome, x, y, iterations)
 
+    def basis(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """The rows that the last vertex holds at a side, and as many unknowns, which those rows decide."""
+        if not len(self._row_sizes) or not self._highs.getBasis().valid:
+            return None
+        status, basic = self._highs.getBasicVariables()  # row i has the number −1 − i
+        if status.name != "kOk":
+            return None
+        return np.delete(np.arange(len(basic)), -1 - basic[basic < 0]), np.sort(basic[basic >= 0])
+
     def farkas_ray(self) -> np.ndarray | None:
         """After INFEASIBLE: multipliers that may refute the rows."""
         ray = self._ray(self._highs.getDualRay)
@@ -240,6 +248,15 @@ def _interrupt_if(
 ) -> None:
     if wanted.is_set():
         reply.user_interrupt = True
+
+
+def _entries(A: Block) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows, columns and values, row by row. For a few dense rows, SciPy would take longer than HiGHS."""
+    if isinstance(A, np.ndarray):
+        rows, columns = A.nonzero()
+        return rows, columns, A[rows, columns]
+    A = canonical(A)
+    return np.repeat(np.arange(A.shape[0]), np.diff(A.indptr)), A.indices, A.data
 
 
 def _power_of_two(sizes: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from parsolve.run.loop import Ending, Loop
 from parsolve.run.method import Method, S, State
 from parsolve.run.progress import Progress
 from parsolve.run.signals import stop_requests
-from parsolve.run.watch import Watch
+from parsolve.run.watch import Alarm, Watch
 
 
 class Options(TypedDict, total=False):
@@ -141,6 +141,10 @@ class Run:
         For steps of very many passes. The state is saved as it stands, so it must be fit to step from.
         """
         self._loop.stop_point()
+
+    def should_stop(self) -> bool:
+        """Whether this process knows of a reason to stop. Not collective: follow it with `stop_point`."""
+        return bool(self._watch.alarm() & ~Alarm.SAVE)
 
     def outcome(self, state: State) -> dict[str, Any]:
         """The fields of `Result`."""
