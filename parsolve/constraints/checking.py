@@ -20,6 +20,7 @@ from parsolve.constraints.kinds import (
     ScipyLinear,
     ScipyNonlinear,
 )
+from parsolve.constraints.models import as_model
 from parsolve.data import ArrayRows, LinearOperator, LocalPart, Named, RowNames, Rows, dense, is_file, vector
 from parsolve.errors import InputError, positive
 
@@ -57,8 +58,10 @@ class Constraints:
 
 
 def check_constraints(team: Team, constraints: object, bounds: object, **vectors: object) -> Constraints:
-    """One constraint or a list of them, ours or SciPy's. `vectors` are such as x0, or None. Collective."""
+    """A constraint (ours or SciPy's), a model, or a list. `vectors` are such as x0, or None. Collective."""
     given = constraints if isinstance(constraints, list | tuple) else [constraints]
+    models = [as_model(team, one) for one in given]
+    given = [model.constraints if model else one for one, model in zip(given, models, strict=True)]
     with team.together():
         labels = [_label(one, f"constraints[{i}]") for i, one in enumerate(given)]
     blocks = [
@@ -74,6 +77,8 @@ def check_constraints(team: Team, constraints: object, bounds: object, **vectors
         data.require_same_order(matrices, bounds, **vectors)
         n = _count_unknowns(blocks, vectors)
         lo, hi = data.box(bounds, n)
+        for model in filter(None, models):
+            lo, hi = data.box((np.maximum(lo, model.bounds[0]), np.minimum(hi, model.bounds[1])), n)
         found = {
             name: data.compact_vector(0.0 if value is None else value, name, n)
             for name, value in vectors.items()
@@ -144,9 +149,7 @@ def _check(team: Team, given: object, prefix: str) -> Checked:
             rows.name, rows, rows.gradient, rows.hessian if callable(given.hess) else None, convex=False
         )
     cure = "write a matrix as Linear(A, lower, upper)"
-    if is_file(given) or hasattr(given, "constraints"):
-        cure = "for a model, pass lp.constraints and bounds=lp.bounds, where lp = read_lp(path)"
-    elif isinstance(given, Real) or getattr(given, "ndim", None) == 1:
+    if isinstance(given, Real) or getattr(given, "ndim", None) == 1:
         cure = "if this is the start, pass it as x0="
     raise InputError(
         f"{prefix.rstrip('.') or 'constraints'} must be Linear, Convex, Ball, Quadratic, Projection or "

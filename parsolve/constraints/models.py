@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from parsolve.backends import Team
 from parsolve.constraints.kinds import Linear
-from parsolve.data import read_model
+from parsolve.data import is_model, read_model
+from parsolve.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,3 +36,20 @@ def read_lp(path: str | os.PathLike[str]) -> LinearProgram:
         model.maximize,
         model.column_names,
     )
+
+
+ModelLike = LinearProgram | str | os.PathLike[str]
+
+
+def as_model(team: Team, given: object) -> LinearProgram | None:
+    """The whole model that `given` is or names, or None if it is neither a model nor a path. Collective."""
+    if not isinstance(given, str | os.PathLike):
+        return given if isinstance(given, LinearProgram) else None
+    path = os.fspath(given)
+
+    def read() -> LinearProgram:
+        if os.path.exists(path) and not is_model(path):
+            raise InputError(f"{path} is no MPS or LP model; write a matrix as Linear(A, lower, upper)")
+        return read_lp(path)
+
+    return team.once(read)

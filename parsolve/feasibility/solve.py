@@ -7,7 +7,7 @@ from typing import Unpack
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parsolve.constraints import BoundsLike, ConstraintLike, check_constraints
+from parsolve.constraints import BoundsLike, ConstraintLike, ModelLike, check_constraints
 from parsolve.data import RowsLike
 from parsolve.errors import InputError, callers_level, one_of, positive
 from parsolve.feasibility.method import METHODS, Feasibility
@@ -21,7 +21,7 @@ TOL = 1e-6
 
 @collective
 def feasible_point(
-    constraints: ConstraintLike | Sequence[ConstraintLike],
+    constraints: ConstraintLike | ModelLike | Sequence[ConstraintLike | ModelLike],
     x0: ArrayLike | None = None,
     *,
     bounds: BoundsLike = None,
@@ -36,6 +36,7 @@ def feasible_point(
     """Find a point that meets all constraints, or prove that there is none.
 
     constraints: a `Linear`, `Convex`, `Ball`, `Quadratic` or `Projection`, one of SciPy's, or a list.
+        A model (the path of an MPS or LP file, or what `read_lp` gives) brings its rows and its bounds.
     x0: the start; zero by default. It is moved inside the bounds.
     bounds: (lo, hi), each None, a number or a vector; or SciPy's `Bounds`. They hold exactly.
     method: "auto"; the parallel "pps", "ppsa", "sirt", "cav", "drop"; or the cyclic "pcs", "pcsa", "pos".

@@ -6,6 +6,7 @@ import os
 import re
 import tempfile
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NoReturn
 
@@ -15,8 +16,10 @@ from numpy.typing import ArrayLike
 
 from parsolve.data.formats.archives import require_room
 from parsolve.data.formats.base import Request, damaged, reading, require_file, require_memory
+from parsolve.data.formats.dialects import PlainLp, is_by_glpk, is_by_or_tools, plain_mps
 from parsolve.data.formats.text.decoding import Text
 from parsolve.data.formats.text.numbers import to_number
+from parsolve.data.headers import listed
 from parsolve.errors import InputError
 
 if TYPE_CHECKING:
@@ -93,22 +96,27 @@ def read_model(path: str) -> Model:
         require_room(path, path, _COPIES)
         with Text(path) as file:
             text = _whole_text(file)
-        outline = None if model_form(file.own_name, text[:HEAD]) == "lp" else _Outline(text, path)
-        lp, fixed = _parse(text, "mps" if outline else "lp", path)
+        plain = PlainLp(text) if model_form(file.own_name, text[:HEAD]) == "lp" else None
+        text, restored = (plain.text, plain.restored) if plain else (plain_mps(text), str)
+        outline = None if plain else _Outline(text, path)
+        lp, fixed = _parse(text, "lp" if plain else "mps", path, restored)
         a = lp.a_matrix_
         A = sp.csc_array((a.value_, a.index_, a.start_), shape=(lp.num_row_, lp.num_col_)).tocsr()
         lower, upper = _sides(lp.row_lower_, lp.row_upper_)
         lo, hi = _sides(lp.col_lower_, lp.col_upper_)
-        cost, rows, columns = np.array(lp.col_cost_), tuple(lp.row_names_), tuple(lp.col_names_)
+        rows, columns = (tuple(map(restored, names)) for names in (lp.row_names_, lp.col_names_))
+        cost, offset = np.array(lp.col_cost_), lp.offset_ + (plain.constant if plain else 0)
         maximize = lp.sense_.name == "kMaximize"
-        if not (np.isfinite(A.data).all() and np.isfinite(cost).all() and np.isfinite(lp.offset_)):
+        if not (np.isfinite(A.data).all() and np.isfinite(cost).all() and np.isfinite(offset)):
             raise InputError(f"{path} has a coefficient that is not finite; correct it")
         if outline:
             outline.check(columns, fixed)
             outline.free_negative_columns(columns, lo, hi)
             maximize = outline.maximizes()
+            if offset and is_by_glpk(text):
+                _warn(f"{path}: the objective's constant is read as {offset:g}; GLPK gives it the other sign")
         _relax(lp.integrality_, lo, hi, path)
-    return Model(A, lower, upper, lo, hi, cost, lp.offset_, maximize, rows, columns)
+    return Model(A, lower, upper, lo, hi, cost, offset, maximize, rows, columns)
 
 
 def _whole_text(text: Text) -> str:
@@ -121,14 +129,14 @@ def _whole_text(text: Text) -> str:
     return "".join(chunks)
 
 
-def _parse(text: str, form: str, path: str) -> tuple[highspy.HighsLp, bool]:
+def _parse(text: str, form: str, path: str, restored: Callable[[str], str]) -> tuple[highspy.HighsLp, bool]:
     """HiGHS's model, and whether it read the file as fixed-format. It gets plain text under a plain name."""
     import highspy
 
     highs, log = highspy.Highs(), []
     for option, value in _OPTIONS.items():
         highs.setOptionValue(option, value)
-    highs.cbLogging.subscribe(lambda event: log.append(event.message))
+    highs.cbLogging.subscribe(lambda event: log.append(restored(event.message)))
     with tempfile.TemporaryDirectory() as folder:
         with open(copy := os.path.join(folder, f"model.{form}"), "w", encoding="utf-8") as file:
             file.write(text + "\n")
@@ -167,6 +175,7 @@ class _Outline:
         self.path = path
         self.lines: dict[str, list[str]] = {section: [] for section in ("", *_SECTIONS)}
         self.pulp_maximizes = text.startswith("*SENSE:Max")
+        self.by_or_tools = is_by_or_tools(text)
         section = ""
         for line in text.split("\n"):
             words = line.split(None, 2)
@@ -186,10 +195,12 @@ class _Outline:
 
     def check(self, columns: tuple[str, ...], fixed: bool) -> None:
         declared = {line.split(None, 1)[0] for line in self.lines["COLUMNS"] if "'MARKER'" not in line}
-        if odd := declared ^ {name.split(" ")[0] for name in columns}:
-            raise InputError(
-                f"{self.path}: the column {min(odd)!r} is misplaced, or has bounds but is not in COLUMNS"
-            )
+        odd = declared ^ {name.split(" ")[0] for name in columns}
+        bounded = {word for line in self.lines["BOUNDS"] for word in line.split()[1:3]} if odd else set()
+        if misplaced := odd - (bounded - declared):
+            raise InputError(f"{self.path}: the column {min(misplaced)!r} is misplaced")
+        if odd and not self.by_or_tools:  # which writes unused variables so; elsewhere it may be a misprint
+            _warn(f"{self.path}: {listed(sorted(odd))} has bounds but is not in COLUMNS, so no row uses it")
         free_rows = [line.split()[1] for line in self.lines["ROWS"] if line.split()[0] == "N"]
         if any([name.strip()] != free_rows[:1] for name in self.lines["OBJNAME"]):
             raise InputError(f"{self.path}: the objective that OBJNAME names must be the first N row")
