@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from parsolve.backends import Field, Group, Max, Min, Shards, Sum
+from parsolve.backends import Field, Group, Max, Min, Shards, Space, Sum
 from parsolve.barrier.functions import Cost, LinearCost
 from parsolve.barrier.parts import Audit, Linearized, LinearPart, Part, SmoothPart
 from parsolve.constraints import Checked, CheckedLinear, CheckedSmooth
@@ -86,7 +86,7 @@ class Problem:
 
     def even_units(self) -> np.ndarray:
         """Units about 1 that even out the linear rows' columns. The sample counts a row as one entry."""
-        metric = even_metric(self.shards, _linear_rows, self.n, entries=self.m)
+        metric = even_metric(Space(self.shards, self.n), _linear_rows, entries=self.m)
         units = np.ones(self.n) if metric is None else np.sqrt(metric)
         if (scaled := units != 1).any():
             units[scaled] /= np.median(units[scaled])

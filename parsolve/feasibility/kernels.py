@@ -1,46 +1,138 @@
-"""The compiled loops over a `Storage` of rows. A side has one entry per row, or one for all."""
+"""The compiled loops over linear rows. A side has one entry per row, or one for all.
 
-from typing import TypeVar
+The rows come as a `Storage`. The two loops of the default method also take `heads`: unless that is None,
+each row begins in the column `heads[row]`, and `indices` holds the steps from one column to the next.
+
+Both loops screen the rows, unless `reach` (1/‖a‖₁ for each row) is empty. A row with slack s holds until x
+has moved s·reach in the maximum norm, so it is skipped while `travelled` < `safe_until`.
+That changes no result.
+"""
+
+from collections.abc import Callable
+from typing import cast
 
 import numpy as np
 
 from parsolve.jit import inline, kernel, prefetch
 from parsolve.linalg.storage import Index, U, column_at, entries_of
 
-Columns = TypeVar("Columns", int, np.ndarray)
+Vector = np.ndarray
+VectorOrNone = np.ndarray | None
+_signed = cast(Callable[[object], int], np.int64)
 
 _TILE_ENTRIES = 8192  # a tile is still in the cache when its violated rows are visited again
 _AHEAD = 6  # rows
+_RARELY = 8  # a sweep screens while it moves x at fewer than one row in this many, and a few more
 
 
 @inline
-def _side(side: np.ndarray, i: Index) -> float:
-    return side[min(i, U(len(side) - 1))]
+def entry(values: Vector, i: Index) -> float:
+    """Of a vector, or of one number that stands for a vector."""
+    return values[min(U(i), U(len(values) - 1))]
+
+
+@inline
+def _next_column(indices: Vector, heads: VectorOrNone, k: Index, column: int) -> int:
+    return _signed(indices[k]) if heads is None else column + _signed(indices[k])
+
+
+@inline
+def _next_four(indices: Vector, heads: VectorOrNone, k: U, column: int) -> tuple[int, int, int, int]:
+    a = _next_column(indices, heads, k, column)
+    b = _next_column(indices, heads, k + U(1), a)
+    c = _next_column(indices, heads, k + U(2), b)
+    return a, b, c, _next_column(indices, heads, k + U(3), c)
+
+
+@inline
+def _product(
+    indptr: VectorOrNone, indices: VectorOrNone, heads: VectorOrNone, data: Vector, i: Index, x: Vector
+) -> float:
+    """a·x for row i. Four sums go side by side, since each addition has to wait for the one before."""
+    k, last = entries_of(indptr, i, U(len(x)))
+    s0, s1, s2, s3 = 0.0, 0.0, 0.0, 0.0
+    if indices is None:
+        for j in range(U(len(x))):
+            s0 += data[k + j] * x[j]
+    else:
+        j = 0 if heads is None else _signed(heads[i])
+        while k + U(4) <= last:
+            j0, j1, j2, j = _next_four(indices, heads, k, j)
+            s0 += data[k] * x[U(j0)]
+            s1 += data[k + U(1)] * x[U(j1)]
+            s2 += data[k + U(2)] * x[U(j2)]
+            s3 += data[k + U(3)] * x[U(j)]
+            k += U(4)
+        while k < last:
+            j = _next_column(indices, heads, k, j)
+            s0 += data[k] * x[U(j)]
+            k += U(1)
+    return (s0 + s1) + (s2 + s3)
+
+
+@inline
+def _add_row(
+    indptr: VectorOrNone,
+    indices: VectorOrNone,
+    heads: VectorOrNone,
+    data: Vector,
+    i: Index,
+    factor: float,
+    x: Vector,
+) -> None:
+    """x += factor·a for row i."""
+    k, last = entries_of(indptr, i, U(len(x)))
+    if indices is None:
+        for j in range(U(len(x))):
+            x[j] += factor * data[k + j]
+    else:
+        j = 0 if heads is None else _signed(heads[i])
+        # Where loads may not overtake stores, as on cloud machines that guard against Spectre, loading four
+        # entries before the first store makes this three times faster. A row has no column twice.
+        while k + U(4) <= last:
+            j0, j1, j2, j = _next_four(indices, heads, k, j)
+            x0, x1 = x[U(j0)] + factor * data[k], x[U(j1)] + factor * data[k + U(1)]
+            x2, x3 = x[U(j2)] + factor * data[k + U(2)], x[U(j)] + factor * data[k + U(3)]
+            x[U(j0)], x[U(j1)], x[U(j2)], x[U(j)] = x0, x1, x2, x3
+            k += U(4)
+        while k < last:
+            j = _next_column(indices, heads, k, j)
+            x[U(j)] += factor * data[k]
+            k += U(1)
+
+
+@inline
+def _prefetch_row(indptr: VectorOrNone, indices: VectorOrNone, data: Vector, i: Index, width: U) -> None:
+    first, _ = entries_of(indptr, i, width)
+    for line in range(4):
+        prefetch(data, first + U(8 * line))
+    if indices is not None:
+        prefetch(indices, first)
+        prefetch(indices, first + U(24))
 
 
 @kernel
 def proximity(
-    indptr: np.ndarray | None,
-    indices: np.ndarray | None,
-    data: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
-    weights: np.ndarray,
-    x: np.ndarray,
-    reach: np.ndarray,
-    safe_until: np.ndarray,
+    indptr: VectorOrNone,
+    indices: VectorOrNone,
+    heads: VectorOrNone,
+    data: Vector,
+    lower: Vector,
+    upper: Vector,
+    weights: Vector,
+    reach: Vector,
+    safe_until: Vector,
     travelled: float,
-) -> tuple[np.ndarray, float, float, float]:
-    """With e = Ax − clip(Ax): v = Aᵀ(w·e), β = Σ w·e², max |e| over rows of positive weight, and Σ e².
-
-    Screening, unless `reach` (1/‖a‖₁ per row) is empty: a row with slack s holds until x has moved s·reach
-    in the maximum norm, so it is skipped while `travelled` < `safe_until`. No result changes by that.
+    x: Vector,
+    v: Vector,
+) -> tuple[float, float, float]:
+    """With e = Ax − clip(Ax), add Aᵀ(w·e) to v. Return Σ w·e², max |e| where w > 0, and Σ e².
 
     Whether a row is violated is close to a coin toss, and a mispredicted branch costs as much as a short
     row. So each tile first lists its rows, without branching, and then visits the listed ones.
     """
-    m, n, screening = len(weights), U(len(x)), len(reach) > 0
-    v, beta, worst, squares = np.zeros(len(x)), 0.0, 0.0, 0.0
+    m, screening = len(weights), len(reach) > 0
+    beta, worst, squares = 0.0, 0.0, 0.0
     size = min(512, 8 + _TILE_ENTRIES * m // (1 + len(data)))
     rows, excesses = np.empty(size, U), np.empty(size)
     for tile in range(0, m, size):
@@ -50,19 +142,13 @@ def proximity(
             due += U(not screening or not travelled < safe_until[i])
         for place in range(due):
             if due < U(size) and place + U(_AHEAD) < due:  # the processor cannot guess which rows are skipped
-                i = rows[place + U(_AHEAD)]
-                first, _ = entries_of(indptr, i, n)
-                for line in range(4):
-                    prefetch(data, first + U(8 * line))
-                if indices is not None:
-                    prefetch(indices, first)
-                    prefetch(indices, first + U(24))
+                _prefetch_row(indptr, indices, data, rows[place + U(_AHEAD)], U(len(x)))
             i = rows[place]
-            first, last = entries_of(indptr, i, n)
-            product = 0.0
-            for k in range(first, last):
-                product += data[k] * x[column_at(indices, k, first)]
-            low, high = _side(lower, i), _side(upper, i)
+            product, low, high = (
+                _product(indptr, indices, heads, data, i, x),
+                entry(lower, i),
+                entry(upper, i),
+            )
             if screening:
                 safe_until[i] = travelled + min(high - product, product - low) * reach[i]
             excess = product - min(max(product, low), high)
@@ -70,34 +156,87 @@ def proximity(
             violated += U(excess != 0)  # true for NaN too, which then shows in β
         for place in range(violated):
             i, excess = rows[place], excesses[place]
-            first, last = entries_of(indptr, i, n)
-            y = weights[i] * excess
-            beta += y * excess
+            beta += weights[i] * excess * excess
             squares += excess * excess
             worst = max(worst, abs(excess) * (weights[i] > 0))
-            # Where loads may not overtake stores, as on cloud machines that guard against Spectre, reading
-            # four indices before the first store makes this three times faster.
-            while indices is not None and first + U(4) <= last:
-                k0, k1, k2, k3 = first, first + U(1), first + U(2), first + U(3)
-                j0, j1, j2, j3 = indices[k0], indices[k1], indices[k2], indices[k3]
-                v[j0] += y * data[k0]
-                v[j1] += y * data[k1]
-                v[j2] += y * data[k2]
-                v[j3] += y * data[k3]
-                first += U(4)
-            for k in range(first, last):
-                v[column_at(indices, k, first)] += y * data[k]
-    return v, beta, worst, squares
+            _add_row(indptr, indices, heads, data, i, weights[i] * excess, v)
+    return beta, worst, squares
+
+
+@kernel
+def sweep(
+    indptr: VectorOrNone,
+    indices: VectorOrNone,
+    heads: VectorOrNone,
+    data: Vector,
+    lower: Vector,
+    upper: Vector,
+    weights: Vector,
+    reach: Vector,
+    safe_until: Vector,
+    travelled: float,
+    origin: Vector,
+    y: Vector,
+    metric: Vector,
+    overshoot: float,
+    run: int,
+    stride: int,
+) -> tuple[float, float]:
+    """Project y, in place, on each row in turn. Return the gain s of `sweeps.py`, and the largest excess met.
+
+    The projections are in `metric`, unless that is empty, and go `overshoot` times as far on a one-sided row.
+    The rows are taken in runs of `run`, each `stride` runs after the one before. For screening, `origin` is y
+    as it was at first, and `drift` is how far y has come from there.
+    """
+    m, n, screening = len(weights), U(len(y)), len(reach) > 0
+    runs, present, moves = -(-m // run), 0, 0
+    gain, worst, drift = 0.0, 0.0, 0.0 if screening else np.inf
+    for visited in range(runs):
+        start, present = present * run, (present + stride) % runs
+        _prefetch_row(indptr, indices, data, U(present * run), n)
+        for i in range(U(start), U(min(start + run, m))):
+            if drift < np.inf:
+                if i + U(_AHEAD) < U(m) and not travelled + drift < safe_until[i + U(_AHEAD)]:
+                    _prefetch_row(indptr, indices, data, i + U(_AHEAD), n)
+                if travelled + drift < safe_until[i]:
+                    continue
+            product, low, high = (
+                _product(indptr, indices, heads, data, i, y),
+                entry(lower, i),
+                entry(upper, i),
+            )
+            if drift < np.inf:
+                safe_until[i] = travelled - drift + min(high - product, product - low) * reach[i]
+            excess = product - min(max(product, low), high)
+            if excess == 0 or weights[i] == 0:
+                continue
+            share = overshoot if high - low == np.inf else 1.0
+            gain += share * (2 - share) * weights[i] * excess * excess
+            worst, factor, moves = max(worst, abs(excess)), -share * weights[i] * excess, moves + 1
+            if not len(metric):
+                _add_row(indptr, indices, heads, data, i, factor, y)
+            if moves * _RARELY > visited * run + 256:
+                drift = np.inf
+            if len(metric) or drift < np.inf:
+                first, last = entries_of(indptr, i, n)
+                j = 0 if heads is None else _signed(heads[i])
+                for k in range(first, last):
+                    j = _signed(k - first) if indices is None else _next_column(indices, heads, k, j)
+                    if len(metric):
+                        y[U(j)] += factor * data[k] * metric[U(j)]
+                    if drift < np.inf:
+                        drift = max(drift, abs(y[U(j)] - origin[U(j)]))
+    return gain, worst
 
 
 @kernel
 def row_norms(
-    indptr: np.ndarray | None,
-    indices: np.ndarray | None,
-    data: np.ndarray,
-    metric: np.ndarray | None,
-    squares: np.ndarray,
-    reach: np.ndarray,
+    indptr: VectorOrNone,
+    indices: VectorOrNone,
+    data: Vector,
+    metric: VectorOrNone,
+    squares: Vector,
+    reach: Vector,
 ) -> None:
     """Fill `squares` with Σ a²·metric (None: ones) and `reach`, unless empty, with just under 1/‖a‖₁."""
     n = U(len(data) // len(squares))
@@ -116,16 +255,16 @@ def row_norms(
 
 @kernel
 def cycle(
-    indptr: np.ndarray | None,
-    indices: np.ndarray | None,
-    data: np.ndarray,
-    lower: np.ndarray,
-    upper: np.ndarray,
-    weights: np.ndarray,
-    x: np.ndarray,
+    indptr: VectorOrNone,
+    indices: VectorOrNone,
+    data: Vector,
+    lower: Vector,
+    upper: Vector,
+    weights: Vector,
+    x: Vector,
     relaxation: float,
     box: tuple[np.ndarray, np.ndarray] | None,
-    origin: np.ndarray | None,
+    origin: VectorOrNone,
 ) -> float:
     """Project x, in place, on each row in turn, and after each on `box` unless that is None.
 
@@ -134,7 +273,7 @@ def cycle(
     n, beta = U(len(x)), 0.0
     for i in range(U(len(weights))):
         first, last = entries_of(indptr, i, n)
-        low, high, product = _side(lower, i), _side(upper, i), 0.0
+        low, high, product = entry(lower, i), entry(upper, i), 0.0
         for k in range(first, last):
             product += data[k] * x[column_at(indices, k, first)]
         y = weights[i] * (product - min(max(product, low), high))
@@ -152,26 +291,6 @@ def cycle(
     return beta
 
 
-def staggered(columns: Columns) -> Columns:
-    """Where `proximity` keeps these unknowns for `narrowed` indices: a cache line is left out every 4 kB.
-
-    Otherwise pixels below each other, in an image whose side is a power of two, compete for one cache set.
-    """
-    return columns + (columns >> 9 << 3)
-
-
-_staggered = inline(staggered)
-
-
-@kernel
-def narrowed(indices: np.ndarray) -> np.ndarray:
-    """The `staggered` indices in 16 bits."""
-    narrow = np.empty(len(indices), np.uint16)
-    for k in range(len(indices)):
-        narrow[k] = _staggered(indices[k])
-    return narrow
-
-
 @kernel
 def distances(x: np.ndarray, last: np.ndarray) -> tuple[float, float]:
     """‖x − last‖∞ and ‖x‖∞, or NaN unless both vectors are finite. Then copies x to `last`."""
@@ -181,3 +300,36 @@ def distances(x: np.ndarray, last: np.ndarray) -> tuple[float, float]:
         move, size, poison = max(move, step), max(size, abs(x[j])), poison + 0 * step
         last[j] = x[j]
     return move + poison, size
+
+
+@kernel
+def descend(
+    start: int,
+    stop: int,
+    x: Vector,
+    gradient: Vector,
+    base: Vector,
+    length: float,
+    factors: Vector,
+    direction: Vector,
+    lo: Vector,
+    hi: Vector,
+    moved: Vector,
+) -> tuple[float, float, float]:
+    """moved = clip(base − length·factors·direction), with ones if `factors` is empty.
+
+    Returns gradient·(moved − x), which is NaN unless `moved` is finite; max |moved − x|; and max |moved|.
+    """
+    slope, distance, size = 0.0, 0.0, 0.0
+    for j in range(U(start), U(stop)):
+        found = base[j] - length * (factors[j] * direction[j] if len(factors) else direction[j])
+        found = entry(lo, j) if found < entry(lo, j) else entry(hi, j) if found > entry(hi, j) else found
+        slope += gradient[j] * (found - x[j]) + 0 * found
+        moved[j], distance, size = found, max(distance, abs(found - x[j])), max(size, abs(found))
+    return slope, distance, size
+
+
+@kernel
+def mark_columns(indices: Vector, mask: Vector) -> None:
+    for k in range(U(len(indices))):
+        mask[indices[k]] = True

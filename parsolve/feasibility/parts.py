@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -13,17 +12,14 @@ from parsolve.constraints import CheckedSmooth, checked_sides
 from parsolve.data import Block, LinearOperator, StackedOperator, require_finite
 from parsolve.errors import InputError
 from parsolve.feasibility import kernels
+from parsolve.feasibility.compiled import CompiledRows, compact
 from parsolve.feasibility.slacks import Slacks
 from parsolve.feasibility.state import Proximity
 from parsolve.linalg.products import Matrix, Operator, excess, operator_of
-from parsolve.linalg.storage import storage
 
 Box = tuple[np.ndarray, np.ndarray]
 
-_EPS = np.finfo(float).eps
 _ZERO = 1e-300  # a norm below this cannot be divided by
-_NARROWED_FROM = 100  # entries for each unknown; with fewer, moving x to its places costs more than it saves
-_SCREENED_ROW_BYTES = 160  # screening keeps 12 bytes a row, which shorter rows do not repay
 
 
 @dataclass
@@ -82,14 +78,18 @@ class Part(ABC):
 
     def stated_sides(self) -> Sequence[np.ndarray]:
         """The numbers of the caller's that set the scale of a violation."""
-        return _compact(self.lower), _compact(self.upper)
+        return compact(self.lower), compact(self.upper)
 
     def excesses(self, x: np.ndarray) -> np.ndarray:
         return excess(self.products(x), self.lower, self.upper)
 
     @abstractmethod
-    def proximity(self, x: np.ndarray) -> Proximity:
-        """This part's terms of the sums."""
+    def proximity(self, x: np.ndarray, v: np.ndarray) -> Proximity:
+        """This part's terms of the sums. Those of the gradient are added to v."""
+
+    def mark_columns(self, mask: np.ndarray) -> None:
+        """Set the entries of the unknowns that these rows touch."""
+        mask[:] = True
 
     def cycle(self, x: np.ndarray, relaxation: float, box: Box | None, origin: np.ndarray | None) -> float:
         """See `kernels.cycle`."""
@@ -102,18 +102,17 @@ class Part(ABC):
 
 
 class MatrixPart(Part):
+    box = compact(np.array([-np.inf])), compact(np.array([np.inf]))
+    """The bounds, for the sweeps."""
+
     def __init__(
         self, start: int, block: int, name: str, A: Block, lower: ArrayLike, upper: ArrayLike
     ) -> None:
         super().__init__(start, block)
         self.name, self.matrix, self.count = name, Matrix(A), A.shape[0]
         self.lower, self.upper = checked_sides(name, start, self.count, lower, upper)
-        self.stored = storage(A)
-        self._sides = _compact(self.lower), _compact(self.upper)
-        size = sum(array.nbytes for array in self.stored if array is not None)
-        screened = self.count if size >= _SCREENED_ROW_BYTES * self.count else 0
-        self._reach, self._safe_until = np.empty(screened, np.float32), np.zeros(screened)
-        self._travelled, self._last = 0.0, np.zeros(A.shape[1] if screened else 0)
+        self.compiled = CompiledRows(A, self.lower, self.upper)
+        self.stored = self.compiled.stored
 
     def products(self, x: np.ndarray) -> np.ndarray:
         return self.matrix.times(x)
@@ -126,51 +125,23 @@ class MatrixPart(Part):
 
     def normalize(self, metric: np.ndarray | None, x: np.ndarray | None) -> None:
         squares = self.weights if hasattr(self, "weights") else np.empty(self.count)
-        kernels.row_norms(*self.stored, metric, squares, self._reach)
+        self.compiled.squared_norms(metric, squares)
         if not squares.max() < np.inf:
             require_finite(self.matrix.block, self.name, self.start)
             row = self.start + int(squares.argmax())
             raise InputError(f"row {row} (counting from 0) of {self.name} is too large to square; scale it")
         self.weigh(squares)
 
-    def proximity(self, x: np.ndarray) -> Proximity:
-        if len(self._reach):
-            move, size = kernels.distances(x, self._last)
-            # The last term covers the rounding of a row's product, both here and where it was last taken.
-            self._travelled = (self._travelled + move) * (1 + 8 * _EPS) + 2 * _EPS * len(x) * size
-        (indptr, indices, data), rest = self.stored, (*self._sides, self.weights)
-        screen = self._reach, self._safe_until, self._travelled
-        if self._narrow is None:
-            return Proximity(*kernels.proximity(indptr, indices, data, *rest, x, *screen))
-        indices, places = self._narrow
-        spread = np.zeros(places[-1] + 1)
-        spread[places] = x
-        v, *numbers = kernels.proximity(indptr, indices, data, *rest, spread, *screen)
-        return Proximity(v[places], *numbers)
+    def proximity(self, x: np.ndarray, v: np.ndarray) -> Proximity:
+        return Proximity(v, *self.compiled.proximity(self.weights, x, v))
 
-    @cached_property
-    def _narrow(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """16-bit indices and each unknown's place, where they fit and add a sixth to the memory at most."""
-        _, indices, data = self.stored
-        n = self.matrix.shape[1]
-        if (
-            indices is None
-            or data.itemsize < 8
-            or len(data) < _NARROWED_FROM * n
-            or kernels.staggered(n) > 2**16
-        ):
-            return None
-        return kernels.narrowed(indices), kernels.staggered(np.arange(n))
+    def mark_columns(self, mask: np.ndarray) -> None:
+        if self.stored.indices is None:
+            return super().mark_columns(mask)
+        return kernels.mark_columns(self.stored.indices, mask)
 
     def cycle(self, x: np.ndarray, relaxation: float, box: Box | None, origin: np.ndarray | None) -> float:
-        return kernels.cycle(*self.stored, *self._sides, self.weights, x, relaxation, box, origin)
-
-
-def _compact(side: np.ndarray) -> np.ndarray:
-    """A side as the kernels take it: contiguous, read-only, and one number if it is one for all rows."""
-    compact = np.ascontiguousarray(side if side.strides[0] else side[:1])
-    compact.flags.writeable = False
-    return compact
+        return kernels.cycle(*self.stored, *self.compiled.sides, self.weights, x, relaxation, box, origin)
 
 
 class OperatorPart(Part):
@@ -199,13 +170,12 @@ class OperatorPart(Part):
     def normalize(self, metric: np.ndarray | None, x: np.ndarray | None) -> None:
         self.weigh(self._squares.copy())
 
-    def proximity(self, x: np.ndarray) -> Proximity:
+    def proximity(self, x: np.ndarray, v: np.ndarray) -> Proximity:
         with np.errstate(all="ignore"):
             e = self.excesses(x)
             y = self.weights * e
-            return Proximity(
-                self.matrix.transposed(y), y @ e, np.abs(e[self.weights > 0]).max(initial=0), e @ e
-            )
+            v += self.matrix.transposed(y)
+            return Proximity(v, y @ e, np.abs(e[self.weights > 0]).max(initial=0), e @ e)
 
 
 class FunctionPart(Part):
@@ -259,12 +229,12 @@ class FunctionPart(Part):
         with np.errstate(over="ignore"):
             self.weigh(np.ones(self.count) if self.lengths is None else self.lengths**2)
 
-    def proximity(self, x: np.ndarray) -> Proximity:
+    def proximity(self, x: np.ndarray, v: np.ndarray) -> Proximity:
         g = self.products(x)
         violated = np.flatnonzero(~(g <= 0))
         if not len(violated) or not np.isfinite(g := g[violated]).all():
             size = np.inf if len(violated) else 0.0
-            return Proximity(np.zeros(len(x)), size, size, size)
+            return Proximity(v, size, size, size)
         if self.data:
             t = self._gradients(x, [rows[violated] for rows in self.data], len(violated))
         else:
@@ -272,7 +242,8 @@ class FunctionPart(Part):
         with np.errstate(all="ignore"):
             lengths = _lengths(t) if self.lengths is None else self.lengths[violated]
             y = np.broadcast_to(self.given_weights, self.count)[violated] * (g / lengths)
-            return Proximity(t.T @ (y / lengths), y @ (g / lengths), g.max(), g @ g)
+            v += t.T @ (y / lengths)
+            return Proximity(v, y @ (g / lengths), g.max(), g @ g)
 
     def cycle(self, x: np.ndarray, relaxation: float, box: Box | None, origin: np.ndarray | None) -> float:
         at_origin = np.zeros(self.count) if origin is None else np.maximum(self.products(origin), 0)

@@ -7,18 +7,21 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parsolve.backends import Group, Least, Max, OperatorBlocks, Sum
+from parsolve.backends import Group, Least, Max, OperatorBlocks, Shard, Space, Spread, Sum
 from parsolve.constraints import Checked, CheckedLinear, CheckedSmooth
 from parsolve.data import ArrayRows, Block, LocalPart, Rows, RowsLike, vector
 from parsolve.errors import InputError
+from parsolve.feasibility import kernels
+from parsolve.feasibility.compiled import compact
 from parsolve.feasibility.gram import Gram
 from parsolve.feasibility.parts import Box, FunctionPart, MatrixPart, OperatorPart, Part
-from parsolve.feasibility.state import Proximity
+from parsolve.feasibility.state import Proximity, Search
 from parsolve.linalg.products import excess
 from parsolve.linalg.scaling import even_metric
 from parsolve.run import Run
 
 _ROWS_REPORTED = 5
+_ONES = np.empty(0)  # as `kernels.descend` takes them
 # What an iteration costs beside its rows, in sparse multiplications: for each unknown, and in Python.
 _UNKNOWN_COST, _PASS_OVERHEAD = 200, 100_000
 
@@ -28,19 +31,40 @@ class WorstRows(NamedTuple):
     violations: np.ndarray
 
 
+class Trial(NamedTuple):
+    """A point beside the iterate."""
+
+    x: np.ndarray
+    slope: float
+    """The gradient at the iterate times the step; NaN unless x is finite."""
+    distance: float
+    """The largest entry of the step; `size` is that of x."""
+    size: float
+
+
 class Problem:
-    """`m` rows in `n` unknowns, within `box`. Rows are numbered through the blocks in order."""
+    """`m` rows in `n` unknowns, within `box`. Rows are numbered through the blocks in order.
+
+    `box` and `x0` are whole. The vectors that go in and out are the owned slices of `space`.
+    """
 
     def __init__(
-        self, run: Run, blocks: Sequence[Checked], box: Box, x0: np.ndarray, weights: RowsLike | None
+        self,
+        run: Run,
+        blocks: Sequence[Checked],
+        box: Box,
+        x0: np.ndarray,
+        weights: RowsLike | None,
+        may_spread: bool,
     ) -> None:
         self.team, self.blocks, self.box, self.x0, self.n = run.team, blocks, box, x0, len(x0)
         self.stop_point = run.stop_point
-        self.bounded = bool(np.isfinite(box).any())
+        self.bounded = any(np.isfinite(compact(bound)).any() for bound in box)
         self.functions = [block for block in blocks if isinstance(block, CheckedSmooth)]
         linear = [block for block in blocks if isinstance(block, CheckedLinear)]
         matrices = [block.A for block in linear if isinstance(block.A, Rows)]
         self.has_operator = len(matrices) < len(linear)
+        self.has_plain_matrices = len(matrices) == len(blocks)
         self.entries = sum(rows.entries for rows in matrices)
         self.shards = run.shard_groups([_group(i, block, x0) for i, block in enumerate(blocks)])
         self._checked_x: np.ndarray | None = None
@@ -54,6 +78,25 @@ class Problem:
         """In sparse multiplications."""
         self.weights = None if weights is None else self._checked_weights(weights)
         self.shards.reduce(_enter, self.starts, self.weights, into=(), is_pass=False, changes=True)
+        # A function needs all of x, and so does a proof with functions.
+        may_spread = may_spread and not self.functions
+        self._spread_space = run.team.space(self.shards, self.n, _mark_columns, may_spread=may_spread)
+        is_whole = self._spread_space.size == self.n
+        self._whole_space = (
+            self._spread_space if all(run.team.everyone(is_whole)) else Space(self.shards, self.n)
+        )
+        self._use(self._spread_space)
+
+    def _use(self, space: Space) -> None:
+        self.space = space
+        lo, hi = (compact(bound[space.owned] if bound.strides[0] else bound) for bound in self.box)
+        self.owned_box = lo, hi
+
+    def spread(self, state: Search, wanted: bool) -> None:
+        """Change to spread vectors, if the backend has them, or to whole ones; and `state` with them."""
+        if (space := self._spread_space if wanted else self._whole_space) is not self.space:
+            state.convert_vectors(space.own if wanted else self.space.whole)
+            self._use(space)
 
     def _checked_weights(self, given: RowsLike) -> np.ndarray:
         """The user's weights, scaled to a mean of one."""
@@ -67,35 +110,55 @@ class Problem:
         return weights / (weights.mean() if self.m else 1)
 
     def clip(self, x: np.ndarray) -> np.ndarray:
+        """The nearest point of the box, for whole vectors."""
         return np.clip(x, *self.box) if self.bounded else x
 
+    def descend(
+        self,
+        state: Search,
+        base: np.ndarray,
+        length: float,
+        direction: np.ndarray,
+        factors: np.ndarray = _ONES,
+    ) -> Trial:
+        """The nearest point of the box to base − length·factors·direction, beside `state.x`."""
+        x, vectors = np.empty(len(base)), (state.x, state.at_x.v, base, float(length), factors, direction)
+        found = self.space.combine(kernels.descend, *vectors, *self.owned_box, x, into=(Sum(), Max(), Max()))
+        return Trial(x, *found)
+
     def proximity(self, x: np.ndarray) -> Proximity:
-        """The pass that every first-order method makes."""
-        found = Proximity(*self.shards.reduce(_proximity, x, into=(Sum(self.n), Sum(), Max(), Sum())))
-        return found if np.isfinite(found.beta + found.v.sum()) else found._replace(worst=np.inf, beta=np.inf)
+        """The pass that every parallel method makes."""
+        found = Proximity(*self.space.reduce(_proximity, Spread(x), sums=1, into=(Sum(), Max(), Sum())))
+        is_finite = np.isfinite(found.beta + (found.v.sum() if self.functions else 0))
+        return found if is_finite else found._replace(worst=np.inf, beta=np.inf)
+
+    def holds_at(self, x: np.ndarray, tol: float) -> bool:
+        return bool((self.worst_rows(x).violations <= tol).all())
 
     def worst_rows(self, x: np.ndarray) -> WorstRows:
         """The most violated rows, from the original data by plain products."""
         if self._checked_x is not x:
-            (records,) = self.shards.reduce(_worst_rows, x, _ROWS_REPORTED, into=[Least(_ROWS_REPORTED)])
+            (records,) = self.space.reduce(_worst_rows, Spread(x), into=[Least(_ROWS_REPORTED)])
             keys, rows = records[records[:, 0] < 0].T
             self._checked_x, self._worst = x, WorstRows(rows.astype(np.int64), -keys)
         return self._worst
 
     def probe(self, merit: Callable[[np.ndarray], ArrayLike] | None) -> list[float]:
         """Values that tell one set of functions and operators from another."""
+        if self.has_plain_matrices and merit is None:  # their entries have a checksum
+            return [0.0, 0.0]
         x = self.clip(self.x0 + np.random.default_rng(0).random(self.n))
         (sizes,) = self.shards.reduce(_probe, self.x0, x, into=[Sum(2)], is_pass=False)
         return sizes.tolist() + ([] if merit is None else np.ravel(merit(x)).tolist())
 
     def normalize(self, metric: np.ndarray | None) -> None:
         """Weigh each row by its norm in `metric`."""
-        self.shards.reduce(_normalize, Part, metric, None, into=(), changes=True)
+        self.space.reduce(_normalize, None if metric is None else Spread(metric), changes=True)
 
     def freeze_functions(self, metric: np.ndarray | None, x: np.ndarray | None) -> None:
         """Weigh the functions by their gradients at x; without x, by those at each point in turn."""
         if self.functions:
-            self.shards.reduce(_normalize, FunctionPart, metric, x, into=(), changes=True)
+            self.shards.reduce(_freeze, metric, x, into=(), changes=True)
 
     def ignore_norms(self) -> None:
         """Weigh the linear rows in the caller's units."""
@@ -106,6 +169,11 @@ class Problem:
         (((key, row, signed),),) = self.shards.reduce(_broken_zero_row, into=[Least(1, 3)], is_pass=False)
         return (int(row), float(signed)) if key < 0 else (0, 0.0)
 
+    def slabs(self) -> float:
+        """How many rows have two finite sides."""
+        (count,) = self.shards.reduce(_slabs, into=[Sum()], is_pass=False)
+        return count
+
     def largest_sides(self) -> np.ndarray:
         """For each block, the size of its largest finite side, or of its largest radius."""
         count = len(self.blocks)
@@ -115,7 +183,7 @@ class Problem:
     def even_metric(self) -> np.ndarray | None:
         if self.has_operator or not self.entries:
             return None
-        return even_metric(self.shards, _matrix_rows, self.n, self.entries)
+        return even_metric(self.space, _matrix_rows, self.entries)
 
 
 def _group(number: int, block: Checked, x0: np.ndarray) -> Group:
@@ -152,26 +220,43 @@ def _probe(part: Part, *points: np.ndarray) -> tuple[list[float]]:
     return ([factors @ (np.abs(p) + p / 2) for p in products],)
 
 
-def _proximity(part: Part, x: np.ndarray) -> Proximity:
-    return part.proximity(x)
+def _proximity(shard: Shard[Part], x: np.ndarray) -> tuple[float, float, float]:
+    found = [part.proximity(x, *shard.sums) for part in shard.parts]
+    return sum(p.beta for p in found), max(p.worst for p in found), sum(p.squares for p in found)
 
 
 @np.errstate(all="ignore")
-def _worst_rows(part: Part, x: np.ndarray, count: int) -> tuple[np.ndarray]:
-    records = [np.empty((0, 2))]
-    for rows, products in part.product_tiles(x):
-        sizes = np.abs(excess(products, part.lower[rows], part.upper[rows]))
-        violated = np.flatnonzero(~(sizes <= 0))
-        keys = -np.nan_to_num(sizes[violated], nan=np.inf, posinf=np.inf)
-        top = keys <= (np.partition(keys, count)[count] if len(keys) > count else 0)
-        records.append(np.column_stack((keys[top], part.rows.start + rows.start + violated[top])))
+def _worst_rows(shard: Shard[Part], x: np.ndarray) -> tuple[np.ndarray]:
+    records, count = [np.empty((0, 2))], _ROWS_REPORTED
+    for part in shard.parts:
+        for rows, products in part.product_tiles(x):
+            sizes = np.abs(excess(products, part.lower[rows], part.upper[rows]))
+            violated = np.flatnonzero(~(sizes <= 0))
+            keys = -np.nan_to_num(sizes[violated], nan=np.inf, posinf=np.inf)
+            top = np.flatnonzero(keys <= (np.partition(keys, count)[count] if len(keys) > count else 0))
+            top = top[np.argsort(keys[top], kind="stable")[:count]]
+            records.append(np.column_stack((keys[top], part.rows.start + rows.start + violated[top])))
     return (np.vstack(records),)
 
 
-def _normalize(part: Part, kind: type[Part], metric: np.ndarray | None, x: np.ndarray | None) -> tuple[()]:
-    if isinstance(part, kind):
+def _normalize(shard: Shard[Part], metric: np.ndarray | None) -> tuple[()]:
+    for part in shard.parts:
+        part.normalize(metric, None)
+    return ()
+
+
+def _freeze(part: Part, metric: np.ndarray | None, x: np.ndarray | None) -> tuple[()]:
+    if isinstance(part, FunctionPart):
         part.normalize(metric, x)
     return ()
+
+
+def _mark_columns(part: Part, mask: np.ndarray) -> None:
+    part.mark_columns(mask)
+
+
+def _slabs(part: Part) -> tuple[int]:
+    return (int(np.count_nonzero(np.isfinite(part.lower) & np.isfinite(part.upper))),)
 
 
 def _ignore_norms(part: Part) -> tuple[()]:

@@ -8,10 +8,10 @@ from abc import abstractmethod
 
 import numpy as np
 
-from parsolve.backends import Sum
+from parsolve.backends import Shard, Spread, Sum
 from parsolve.errors import InputError
 from parsolve.feasibility.parts import Box, MatrixPart, OperatorPart, Part
-from parsolve.feasibility.problem import Problem
+from parsolve.feasibility.problem import Problem, Trial
 from parsolve.feasibility.stage import Stage
 from parsolve.feasibility.state import ProjectionMemory, Search
 from parsolve.feasibility.superiorization import Superiorization, is_spent
@@ -22,9 +22,10 @@ _PATIENCE = 500  # its steps without such a fall, beyond as many as it took to g
 
 
 class Projections(Stage[ProjectionMemory]):
-    """x ← the projection on the box of `target(x)`, after a superiorizing perturbation if there is one."""
+    """x ← `target(x)`, a point of the box, after a superiorizing perturbation if there is one."""
 
     memory_type = ProjectionMemory
+    spreads = True
 
     def __init__(self, problem: Problem, relaxation: float, superiorization: Superiorization | None) -> None:
         super().__init__(problem)
@@ -35,7 +36,7 @@ class Projections(Stage[ProjectionMemory]):
         """Refuse constraints that this method cannot take."""
 
     @abstractmethod
-    def target(self, state: Search) -> np.ndarray: ...
+    def target(self, state: Search) -> Trial: ...
 
     def enter(self, state: Search) -> ProjectionMemory:
         self.restore(state, memory := ProjectionMemory())
@@ -52,27 +53,35 @@ class Projections(Stage[ProjectionMemory]):
         problem, before = self.problem, state.x
         if self.superiorization and (x := self.superiorization.perturb(state, memory)) is not state.x:
             state.move(x, problem.proximity(x))
-        x = problem.clip(self.target(state))
-        if not np.isfinite(x).all() or np.abs(x - before).max() <= _AT_REST * np.abs(x).max():
+        x, slope, distance, size = self.target(state)
+        if state.x is not before:
+            distance = np.abs(x - before).max()
+        if not np.isfinite(slope) or distance <= _AT_REST * size:
             state.proof_due = True
             return False
         state.move(x, problem.proximity(x))
         return state.at_x.worst < np.inf
 
-    def extrapolated(self, x: np.ndarray, v: np.ndarray, beta: float) -> np.ndarray:
+    def extrapolated(self, state: Search, v: np.ndarray, beta: float) -> Trial:
         """With v = 0 and β > 0 there is no step, and no feasible point either: x stays, to be examined."""
-        squared = v @ v
-        return x - self.relaxation * (beta / squared) * v if squared > 0 else x
+        (squared,) = self.problem.space.combine(_squared_norm, v, into=[Sum()])
+        return self.problem.descend(
+            state, state.x, self.relaxation * (beta / squared) if squared > 0 else 0, v
+        )
+
+
+def _squared_norm(start: int, stop: int, v: np.ndarray) -> tuple[float]:
+    return (v[start:stop] @ v[start:stop],)
 
 
 class Pps(Projections):
-    def target(self, state: Search) -> np.ndarray:
-        return state.x - self.relaxation / self.problem.m * state.at_x.v
+    def target(self, state: Search) -> Trial:
+        return self.problem.descend(state, state.x, self.relaxation / self.problem.m, state.at_x.v)
 
 
 class Ppsa(Projections):
-    def target(self, state: Search) -> np.ndarray:
-        return self.extrapolated(state.x, state.at_x.v, state.at_x.beta)
+    def target(self, state: Search) -> Trial:
+        return self.extrapolated(state, state.at_x.v, state.at_x.beta)
 
 
 class Superiorized(Ppsa):
@@ -94,6 +103,8 @@ class Subgradient(Ppsa):
 class Pcs(Projections):
     """Each shard cycles through its own rows, and the end points are averaged (Censor et al., 2001)."""
 
+    spreads = False
+
     def require_suitable(self, problem: Problem) -> None:
         if problem.has_operator:
             raise InputError("a cyclic method needs rows, which a LinearOperator lacks; use auto or ppsa")
@@ -109,16 +120,16 @@ class Pcs(Projections):
         )
         return end / shards.count, beta / shards.count
 
-    def target(self, state: Search) -> np.ndarray:
+    def target(self, state: Search) -> Trial:
         box = self.problem.box if self.problem.bounded else None
         end, _ = self.strings(state.x, self.relaxation, box, with_beta=False)
-        return end
+        return self.problem.descend(state, end, 0, end)
 
 
 class Pcsa(Pcs):
-    def target(self, state: Search) -> np.ndarray:
+    def target(self, state: Search) -> Trial:
         end, beta = self.strings(state.x, 1.0, None, with_beta=True)
-        return self.extrapolated(state.x, state.x - end, beta)
+        return self.extrapolated(state, state.x - end, beta)
 
 
 class Pos(Pcs):
@@ -140,6 +151,7 @@ def _cycle(
 class Diagonal(Projections):
     """x − α·D·AᵀW·e, for diagonal D and W that make every α in (0, 2) converge. Zero columns stay put."""
 
+    vector_fields = ("sums",)
     column_power: int
     """The weightings start from the column sums of |A| to this power."""
 
@@ -151,17 +163,17 @@ class Diagonal(Projections):
             raise InputError(f"{name} counts nonzeros, which a LinearOperator hides; use sirt, ppsa or auto")
 
     def restore(self, state: Search, memory: ProjectionMemory) -> None:
-        n, sums = self.problem.n, memory.sums
+        space, sums = self.problem.space, memory.sums
         if sums is None:
-            (sums,) = self.problem.shards.reduce(_column_sums, self.column_power, into=[Sum(n)])
-        memory.sums, self.factors = sums, np.divide(1, sums, out=np.zeros(n), where=sums > 0)
+            (sums,) = space.reduce(_column_sums, self.column_power, sums=1)
+        memory.sums, self.factors = sums, np.divide(1, sums, out=np.zeros(len(sums)), where=sums > 0)
         self.weigh_rows(sums)
 
     def weigh_rows(self, sums: np.ndarray) -> None:
         """By default W stays 1/‖a‖²."""
 
-    def target(self, state: Search) -> np.ndarray:
-        return state.x - self.relaxation * self.factors * state.at_x.v
+    def target(self, state: Search) -> Trial:
+        return self.problem.descend(state, state.x, self.relaxation, state.at_x.v, self.factors)
 
 
 class Sirt(Diagonal):
@@ -170,7 +182,7 @@ class Sirt(Diagonal):
     column_power = 1
 
     def weigh_rows(self, sums: np.ndarray) -> None:
-        self.problem.shards.reduce(_weigh_rows, 1, np.ones_like(sums), into=(), changes=True)
+        self.problem.space.reduce(_weigh_rows, 1, Spread(np.ones_like(sums)), changes=True)
 
 
 class Cav(Diagonal):
@@ -180,7 +192,7 @@ class Cav(Diagonal):
 
     def weigh_rows(self, sums: np.ndarray) -> None:
         self.factors = np.ones_like(sums)
-        self.problem.shards.reduce(_weigh_rows, 2, sums, into=(), changes=True)
+        self.problem.space.reduce(_weigh_rows, 2, Spread(sums), changes=True)
 
 
 class Drop(Diagonal):
@@ -189,12 +201,16 @@ class Drop(Diagonal):
     column_power = 0
 
 
-def _column_sums(part: MatrixPart | OperatorPart, power: int) -> tuple[np.ndarray]:
-    return (part.matrix.column_sums(power, part.given_weights * np.ones(part.count)),)
+def _column_sums(shard: Shard[MatrixPart | OperatorPart], power: int) -> tuple[()]:
+    for part in shard.parts:
+        sums = part.matrix.column_sums(power, part.given_weights * np.ones(part.count))
+        shard.columns.accumulate(sums, *shard.sums)
+    return ()
 
 
-def _weigh_rows(part: MatrixPart | OperatorPart, power: int, factors: np.ndarray) -> tuple[()]:
-    part.weigh(part.matrix.row_sums(power, factors))
+def _weigh_rows(shard: Shard[MatrixPart | OperatorPart], power: int, factors: np.ndarray) -> tuple[()]:
+    for part in shard.parts:
+        part.weigh(part.matrix.row_sums(power, factors))
     return ()
 
 

@@ -8,10 +8,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from parsolve.backends import Sum
+from parsolve.feasibility import pairs
+from parsolve.feasibility.parts import Box
 from parsolve.feasibility.problem import Problem
 from parsolve.feasibility.stage import Stage
 from parsolve.feasibility.state import QuasiNewtonMemory, Search
-from parsolve.jit import kernel
 
 _WINDOW = 25  # iterations between two judgements of the progress
 _PLATEAU = 1e-3  # β fell by less than this in a window: it may be heading for a positive minimum
@@ -32,6 +34,7 @@ class QuasiNewton(Stage[QuasiNewtonMemory]):
     """`worth_leaving(iterations so far, iterations still needed)` says when a later stage is cheaper."""
 
     memory_type = QuasiNewtonMemory
+    spreads, vector_fields = True, ("steps", "anchor")
 
     def __init__(
         self,
@@ -42,14 +45,13 @@ class QuasiNewton(Stage[QuasiNewtonMemory]):
     ) -> None:
         super().__init__(problem)
         self.tol, self.relaxation, self.worth_leaving = tol, relaxation, worth_leaving
-        self.ones = np.ones(problem.n)
 
     def enter(self, state: Search) -> QuasiNewtonMemory:
         problem, x = self.problem, state.best_x
         problem.freeze_functions(state.metric, x)
         state.move(x, problem.proximity(x))
-        pairs = max(problem.entries, _SMALL_MATRIX) // (_ENTRIES_PER_PAIR * problem.n)
-        steps = np.zeros((2, np.clip(pairs, _FEWEST_PAIRS, _MOST_PAIRS), problem.n))
+        count = max(problem.entries, _SMALL_MATRIX) // (_ENTRIES_PER_PAIR * problem.n)
+        steps = np.zeros((2, np.clip(count, _FEWEST_PAIRS, _MOST_PAIRS), len(x)))
         return QuasiNewtonMemory(
             steps=steps, anchor=x, anchor_beta=state.at_x.beta, window_beta=state.at_x.beta
         )
@@ -75,33 +77,44 @@ class QuasiNewton(Stage[QuasiNewtonMemory]):
 
     def _search(self, state: Search, memory: QuasiNewtonMemory) -> bool:
         """Backtrack along the projected path until β falls."""
-        problem, x, here, (lo, hi) = self.problem, state.x, state.at_x, self.problem.box
-        metric = self.ones if state.metric is None else state.metric
-        if problem.bounded:
-            metric = metric * np.where(here.v > 0, x > lo, x < hi)
-        direction, overshoot = _direction(
-            here.v, metric, memory.steps, memory.kept, self.relaxation * here.beta
-        )
-        length = 1.0
+        problem, here, length = self.problem, state.at_x, 1.0
+        direction, overshoot = self._direction(state, memory)
         for _ in range(_TRIALS if memory.kept else _TRIALS_WITHOUT_MEMORY):
-            trial = problem.clip(x - length * direction)
-            step = np.subtract(trial, x)
-            slope = here.v @ step
-            if not np.isfinite(slope) or not step.any():
+            x, slope, distance, _ = problem.descend(state, state.x, length, direction)
+            if not np.isfinite(slope) or not distance > 0:
                 return False
             if slope >= 0:  # the box bent the step uphill
                 length /= 4
                 continue
-            there = problem.proximity(trial)
+            there = problem.proximity(x)
             if there.beta < here.beta + 2 * _SUFFICIENT * slope or there.worst <= self.tol:
-                _remember(step, there.v - here.v, overshoot, memory.steps, memory.kept)
+                problem.space.combine(
+                    pairs.remember, state.x, here.v, x, there.v, overshoot, memory.steps, memory.kept
+                )
                 memory.kept += 1
-                state.move(trial, there)
+                state.move(x, there)
                 return True
             if -slope < _ROUNDING * here.beta:
                 return False
             length *= np.clip(-slope / (there.beta - here.beta - 2 * slope), _SHORTEST, _LONGEST)
         return False
+
+    def _direction(self, state: Search, memory: QuasiNewtonMemory) -> tuple[np.ndarray, float]:
+        """The inverse Hessian times v; and the share of the last step that went past the minimum along it."""
+        combine, v, ring = self.problem.space.combine, state.at_x.v, memory.steps
+        count, free, direction = min(memory.kept, ring.shape[1]), np.empty(len(v)), np.empty(len(v))
+        slots = (memory.kept - 1 - np.arange(count)) % ring.shape[1]
+        fields = Sum(count), Sum(count, count), Sum(count), Sum()
+        sv, sy, yy, vv = combine(
+            _free_products, state, self.problem.owned_box, free, ring, slots, into=fields
+        )
+        alphas, scale = pairs.first_loop(sv, sy, yy)
+        scale = scale or float(np.divide(self.relaxation * state.at_x.beta, vv))
+        (yq,) = combine(
+            pairs.subtract_changes, v, free, ring, slots, alphas, scale, direction, into=[Sum(count)]
+        )
+        combine(pairs.add_steps, free, ring, slots, pairs.second_loop(alphas, yq, sy, yy), direction)
+        return direction, min(max(alphas[0], 0.0), 1.0) if count else 0.0
 
     def _is_promising(self, state: Search, memory: QuasiNewtonMemory) -> bool:
         here, steps = state.at_x, state.steps + 1
@@ -114,57 +127,15 @@ class QuasiNewton(Stage[QuasiNewtonMemory]):
         return rate >= _FLAT
 
 
-@kernel
-def _direction(
-    v: np.ndarray, metric: np.ndarray, pairs: np.ndarray, kept: int, beta: float
-) -> tuple[np.ndarray, float]:
-    """The two-loop recursion on the unknowns whose `metric` is not zero. The pairs lie in a ring.
-
-    Also returns the fraction of the last step that went past the minimum along it.
-    """
-    steps, changes = pairs[0], pairs[1]
-    n, memory = len(v), len(steps)
-    free = (metric > 0).astype(np.float64)
-    q = v * free
-    count = min(kept, memory)
-    alphas, curvatures, scale = np.zeros(count), np.zeros(count), 0.0
-    for age in range(count):
-        s, y = steps[(kept - 1 - age) % memory], changes[(kept - 1 - age) % memory]
-        sq, sy, yy = 0.0, 0.0, 0.0
-        for j in range(n):
-            sq += s[j] * q[j]
-            sy += s[j] * y[j] * free[j]
-            yy += y[j] * y[j] * metric[j]
-        if sy > 0 and yy > 0:
-            # The usual scale is the last pair's. The largest takes a sixth fewer passes in tomography.
-            alpha, curvatures[age], scale = sq / sy, sy, max(scale, sy / yy)
-            alphas[age] = alpha
-            for j in range(n):
-                q[j] -= alpha * y[j] * free[j]
-    if scale == 0:
-        scale = beta / np.sum(v * v * metric)
-    for j in range(n):
-        q[j] *= scale * metric[j]
-    for age in range(count - 1, -1, -1):
-        if curvatures[age] > 0:
-            s, y = steps[(kept - 1 - age) % memory], changes[(kept - 1 - age) % memory]
-            yq = 0.0
-            for j in range(n):
-                yq += y[j] * q[j]
-            factor = alphas[age] - yq / curvatures[age]
-            for j in range(n):
-                q[j] += factor * s[j] * free[j]
-    return q, min(max(alphas[0], 0.0), 1.0) if count else 0.0
-
-
-@kernel
-def _remember(step: np.ndarray, change: np.ndarray, overshoot: float, pairs: np.ndarray, kept: int) -> None:
-    """Keep a pair, measured from where the last step should have ended.
-
-    That makes the steps nearly conjugate, as exact line searches would, without their passes.
-    """
-    steps, changes = pairs[0], pairs[1]
-    slot, last = kept % len(steps), (kept - 1) % len(steps)
-    for j in range(len(step)):
-        steps[slot, j] = step[j] + overshoot * steps[last, j]
-        changes[slot, j] = change[j] + overshoot * changes[last, j]
+def _free_products(
+    start: int,
+    stop: int,
+    state: Search,
+    box: Box,
+    free: np.ndarray,
+    ring: np.ndarray,
+    slots: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    lo, hi = box
+    pairs.free_metric(start, stop, state.x, state.at_x.v, state.kernel_metric, lo, hi, free)
+    return pairs.products(start, stop, state.at_x.v, free, ring, slots)

@@ -56,10 +56,13 @@ def feasible_point(
             if (relaxation := positive(relaxation, "relaxation")) >= 2:
                 raise InputError(f"relaxation must lie between 0 and 2, not {relaxation}")
             discrepancy = None if discrepancy is None else positive(discrepancy, "discrepancy")
-        x0 = np.clip(checked.vectors["x0"], lo, hi)
+        x0 = checked.vectors["x0"]
+        x0 = np.clip(x0, lo, hi) if (x0 < lo).any() or (x0 > hi).any() else x0  # a number stays one
         if isinstance(superiorize, tuple | list):
             superiorize = [run.team.mirrored(function) for function in superiorize]
-        problem = Problem(run, blocks, (lo, hi), x0, checked.paired_weights(run.team, weights))
+        problem = Problem(
+            run, blocks, (lo, hi), x0, checked.paired_weights(run.team, weights), superiorize is None
+        )
         steering = None if superiorize is None else Superiorization(problem, superiorize)
         solver = Feasibility(problem, method, tol, relaxation, steering, discrepancy)
         settings = {
@@ -85,10 +88,11 @@ def feasible_point(
             state.message = "The checkpoint's point does not meet these functions. Delete it to start afresh."
         if state.status is Status.FEASIBLE and len(violations):
             state.message += _warn_of_tiny_sides(problem, tol)
+        state.memory = None  # to make room for the whole x
         points, multipliers = state.linearizations or (None, None)
         return FeasibilityResult(
             **run.outcome(state),
-            x=state.best_x,
+            x=problem.space.whole(state.best_x),
             max_violation=float(violations.max(initial=0)),
             worst_rows=rows[violations > tol],
             worst_violations=violations[violations > tol],

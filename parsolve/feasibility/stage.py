@@ -13,6 +13,10 @@ class Stage(ABC, Generic[M]):
     """One way to iterate. What it remembers between steps is an `M`."""
 
     memory_type: type[M]
+    spreads = False
+    """Whether the stage works on spread vectors, where the problem has them. If not, it gets whole ones."""
+    vector_fields: tuple[str, ...] = ()
+    """The fields of its memory that are spread with them."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem

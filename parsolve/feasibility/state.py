@@ -1,5 +1,6 @@
 """All that changes during a search for a feasible point. Field names are part of the checkpoint format."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -35,6 +36,25 @@ class ProjectionMemory:
 
 
 @dataclass(kw_only=True)
+class SweepMemory:
+    x: np.ndarray
+    """The iterate, which may lie outside the bounds."""
+    normals: np.ndarray
+    """A ring of the last cuts' normals, with their `gram` matrix and how far x lies beyond each, `depths`."""
+    gram: np.ndarray
+    depths: np.ndarray
+    kept: int = 0
+    """How many cuts have entered the ring."""
+    earlier_worst: float = 0.0
+    """The largest excess of the sweep before the last."""
+    record: float = np.inf
+    """A sweep's gain when it last fell markedly, which was at `record_step`."""
+    record_step: int = 0
+    window_beta: float = np.inf
+    """The gain when the progress was last judged."""
+
+
+@dataclass(kw_only=True)
 class QuasiNewtonMemory:
     steps: np.ndarray
     """Two rings of vectors: the last steps of x, and the changes of v along them."""
@@ -62,11 +82,13 @@ class NewtonMemory:
     bounds: np.ndarray | None = None
 
 
-Memory = ProjectionMemory | QuasiNewtonMemory | NewtonMemory
+Memory = ProjectionMemory | SweepMemory | QuasiNewtonMemory | NewtonMemory
 
 
 @dataclass(kw_only=True)
 class Search(State):
+    """Each vector of unknowns is the slice that this driver owns, in the space of the present stage."""
+
     x: np.ndarray
     """The iterate, inside the bounds."""
     at_x: Proximity
@@ -91,6 +113,18 @@ class Search(State):
         self.x, self.at_x = x, at_x
         if at_x.worst < self.best_violation:
             self.best_x, self.best_violation = x, at_x.worst
+
+    def convert_vectors(self, convert: Callable[[np.ndarray], np.ndarray]) -> None:
+        """Replace each vector of unknowns, but for those in `memory`."""
+        x = convert(self.x)
+        self.x, self.best_x = x, x if self.best_x is self.x else convert(self.best_x)
+        self.at_x = self.at_x._replace(v=convert(self.at_x.v))
+        self.metric = None if self.metric is None else convert(self.metric)
+
+    @property
+    def kernel_metric(self) -> np.ndarray:
+        """`metric` as the kernels take it: empty if there is none."""
+        return np.empty(0) if self.metric is None else self.metric
 
     def units(self) -> np.ndarray:
         """The scale of each unknown."""

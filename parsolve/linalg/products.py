@@ -56,7 +56,14 @@ class Matrix:
 
     def column_sums(self, power: int, factors: np.ndarray) -> np.ndarray:
         """factors @ |A|**power, where power 0 counts the nonzeros."""
-        return np.asarray(sum(_magnitudes(tile, power).T @ factors[rows] for rows, tile in self.tiles()))
+        total = np.zeros(self.shape[1])
+        for rows, tile in self.tiles():
+            if isinstance(tile, np.ndarray) or tile.nnz > len(total):
+                total += _magnitudes(tile, power).T @ factors[rows]
+            else:  # a tile touches few of very many columns
+                terms = _magnitudes(tile.data, power) * np.repeat(factors[rows], np.diff(tile.indptr))
+                np.add.at(total, tile.indices, terms)
+        return total
 
     def term_sizes(self, y: np.ndarray) -> np.ndarray:
         """The size of the terms in each entry of Aᵀy, which its rounding error is proportional to."""

@@ -10,7 +10,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from parsolve.backends import Shards, Sum
+from parsolve.backends import Max, Min, Shard, Space, Spread, Sum
 from parsolve.data import Block
 from parsolve.jit import kernel
 from parsolve.linalg.storage import U, column_at, entries_of, storage
@@ -25,39 +25,47 @@ _EXTREME = 1e100  # a metric beyond this would overflow in a product of three
 
 
 def even_metric(
-    shards: Shards, rows_of: Callable[[P], tuple[int, Block] | None], n: int, entries: int
+    space: Space, rows_of: Callable[[P], tuple[int, Block] | None], entries: int
 ) -> np.ndarray | None:
-    """The metric, or None if the columns are even as they are. A column without entries keeps 1.
+    """The owned slice of the metric, or None if the columns are even as they are. An empty column keeps 1.
 
     `rows_of(part)` gives the number of a part's first row and its rows, or None if it has no matrix.
     """
-    metric, stride = np.ones(n), max(1, entries // (_SAMPLED_ENTRIES * n))
+    metric, is_plain = np.ones(space.size), True
+    stride = max(1, entries // (_SAMPLED_ENTRIES * space.n))
     for _ in range(_ROUNDS):
-        fields = Sum(n), Sum(n)
-        shares, fair = shards.reduce(_shares, rows_of, metric, stride, into=fields, is_pass=stride == 1)
-        used = fair > 0
-        if stride > 1 and not used.all():  # the sample has missed a column
+        shares, fair = space.reduce(_shares, rows_of, Spread(metric), stride, sums=2, is_pass=stride == 1)
+        used, least, most = space.combine(_ratios, shares, fair, into=(Sum(), Min(), Max()))
+        if stride > 1 and used < space.n:  # the sample has missed a column
             stride = 1
             continue
-        ratios = np.maximum(shares[used] / fair[used], 1 / _EXTREME)
-        is_plain = bool((metric == 1).all())
-        if not used.any() or not ratios.max() > (_LEFT_ALONE if is_plain else _EVEN) * ratios.min():
-            return None if is_plain else metric
-        metric = metric.copy()
-        metric[used] /= ratios
-        metric[used] /= np.exp(np.log(metric[used]).mean())
+        if not most > (_LEFT_ALONE if is_plain else _EVEN) * least:
+            break
+        metric, is_plain = np.divide(metric, shares, out=metric.copy(), where=fair > 0), False
+        (logarithms,) = space.combine(_logarithms, metric, fair, into=[Sum()])
+        metric[fair > 0] /= np.exp(logarithms / used)
         metric = metric.clip(1 / _EXTREME, _EXTREME)
-    return metric
+    return None if is_plain else metric
+
+
+def _ratios(start: int, stop: int, shares: np.ndarray, fair: np.ndarray) -> tuple[int, float, float]:
+    """Turn each share into its ratio to the fair one. Return how many there are, the least and the most."""
+    ratios, used = shares[start:stop], fair[start:stop] > 0
+    np.divide(ratios, fair[start:stop], out=ratios, where=used)
+    np.maximum(ratios, 1 / _EXTREME, out=ratios)
+    return int(np.count_nonzero(used)), ratios.min(where=used, initial=np.inf), ratios.max(initial=0)
+
+
+def _logarithms(start: int, stop: int, metric: np.ndarray, fair: np.ndarray) -> tuple[float]:
+    return (np.log(metric[start:stop]).sum(where=fair[start:stop] > 0),)
 
 
 def _shares(
-    part: P, rows_of: Callable[[P], tuple[int, Block] | None], metric: np.ndarray, stride: int
-) -> tuple[np.ndarray, np.ndarray]:
-    shares, fair = np.zeros((2, len(metric)))
-    if (found := rows_of(part)) is not None:
-        start, block = found
-        _add_shares(*storage(block), metric, -start % stride, block.shape[0], stride, shares, fair)
-    return shares, fair
+    shard: Shard[P], rows_of: Callable[[P], tuple[int, Block] | None], metric: np.ndarray, stride: int
+) -> tuple[()]:
+    for start, block in filter(None, map(rows_of, shard.parts)):
+        _add_shares(*storage(block), metric, -start % stride, block.shape[0], stride, *shard.sums)
+    return ()
 
 
 @kernel

@@ -5,11 +5,13 @@ differ in what they know of B: its entries, a triangle with RᵀR = B, or only i
 """
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 from scipy.linalg import lapack
 
+from parsolve.backends import Max, Sum
 from parsolve.linalg.cholesky import with_least_shift
 from parsolve.lsq.problem import Problem
 from parsolve.lsq.state import EPS, Point
@@ -130,6 +132,43 @@ class Tsqr(Factored):
         return U, correction
 
 
+@dataclass
+class _Search:
+    """The owned slices of the vectors of conjugate gradients. Its methods work on a range of them."""
+
+    weights: np.ndarray
+    inverse: np.ndarray
+    """The preconditioner, which is 0 off the face."""
+    scale: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    d: np.ndarray
+    residual: np.ndarray
+    direction: np.ndarray
+
+    def measure(self, start: int, stop: int, product: np.ndarray) -> tuple[float, float, float, float]:
+        """Damp the `product` with B. Return the curvature, and the scaled products of d and the direction."""
+        own = slice(start, stop)
+        product[own] += self.weights[own] * self.direction[own]
+        d, p = self.scale[own] * self.d[own], self.scale[own] * self.direction[own]
+        return self.direction[own] @ product[own], d @ d, d @ p, p @ p
+
+    def advance(self, start: int, stop: int, alpha: float, product: np.ndarray) -> tuple[float, bool]:
+        """Return the preconditioned square of the new residual, and whether d has left the box."""
+        own = slice(start, stop)
+        d, residual = self.d[own], self.residual[own]
+        d += alpha * self.direction[own]
+        residual -= alpha * product[own]
+        return residual @ (self.inverse[own] * residual), bool(
+            ((d < self.low[own]) | (d > self.high[own])).any()
+        )
+
+    def turn(self, start: int, stop: int, beta: float) -> tuple[()]:
+        own = slice(start, stop)
+        self.direction[own] = self.inverse[own] * self.residual[own] + beta * self.direction[own]
+        return ()
+
+
 class ConjugateGradients(Model):
     """B is known by its products, at a pass each. The radius ends the iteration as in Steihaug (1983)."""
 
@@ -137,32 +176,35 @@ class ConjugateGradients(Model):
 
     def slope(self, d: np.ndarray) -> np.ndarray:
         if not np.array_equal(d, self._last_step):  # a repeated question costs no pass
-            self._last_step, self._last_product = d, self.problem.product(self.point, d) if d.any() else d
+            space = self.problem.space
+            product = space.whole(self.problem.product(self.point, space.own(d))) if d.any() else d
+            self._last_step, self._last_product = d, product
         return self.point.gradient + self._last_product
 
     def on_face(self, free: np.ndarray, d: np.ndarray) -> np.ndarray:
-        weights, inverse = self.weights, np.where(free, 1 / self.scale**2, 0)
-        residual = -self.damped_slope(d)
-        direction = inverse * residual
-        square = residual @ direction
-        goal, best = self._forcing(free, residual) * square, 0.0
+        problem, space, slope = self.problem, self.problem.space, self.damped_slope(d)
+        inverse = np.where(free, 1 / self.scale**2, 0)
+        given = self.weights, inverse, self.scale, self.low, self.high, d.copy(), -slope, -inverse * slope
+        search, square = _Search(*map(space.own, given)), float(slope @ (inverse * slope))
+        goal, best = self._forcing(free, slope) * square, 0.0
         # The limit grows: short runs serve far from the solution, but near it restarts cost digits.
-        for _ in range(min(100 * self.problem.sampling.njev**2, 50 * len(d))):
-            product = self.problem.product(self.point, direction) + weights * direction
-            if not (curvature := direction @ product) > 0:
+        for _ in range(min(100 * problem.sampling.njev**2, 50 * len(d))):
+            product = problem.product(self.point, search.direction)
+            curvature, dd, dp, pp = space.combine(search.measure, product, into=[Sum()] * 4)
+            if not curvature > 0:
                 break
-            alpha = square / curvature
-            if self.length(moved := d + alpha * direction) > self.radius:
+            alpha, before = square / curvature, square
+            if dd + alpha * (2 * dp + alpha * pp) > self.radius**2:
                 self.limited = True
-                return d + self._to_radius(d, direction) * direction
-            d, residual = moved, residual - alpha * product
-            best = max(best, gain := alpha * square)
-            square, before = residual @ (inverse * residual), square
+                alpha = (np.sqrt(dp**2 + pp * max(0, self.radius**2 - dd)) - dp) / pp
+                return space.whole(search.d + alpha * search.direction)
+            square, outside = space.combine(search.advance, alpha, product, into=(Sum(), Max()))
+            best = max(best, gain := alpha * before)
             # Outside the box this is the wrong face, and a rough minimizer will do (Moré and Toraldo, 1991).
-            if not square > goal or (gain < _SLOW_GAIN * best and not self.allows(d)):
+            if not square > goal or (gain < _SLOW_GAIN * best and outside):
                 break
-            direction = inverse * residual + square / before * direction
-        return d
+            space.combine(search.turn, square / before)
+        return space.whole(search.d)
 
     def _forcing(self, free: np.ndarray, slope: np.ndarray) -> float:
         """The share of the slope's square that may remain: less as the solution nears, down to rounding."""
@@ -170,10 +212,6 @@ class ConjugateGradients(Model):
         steepness = float(np.linalg.norm(slope[free] / point.norms[free]))
         nearness = min(steepness, point.residual_norm) / point.size
         return float(np.clip(nearness, EPS, _LOOSEST_FORCING))
-
-    def _to_radius(self, d: np.ndarray, direction: np.ndarray) -> float:
-        a, b = self.length(direction) ** 2, (self.scale**2 * d) @ direction
-        return float((np.sqrt(b**2 + a * max(0, self.radius**2 - self.length(d) ** 2)) - b) / a)
 
 
 MODELS: dict[str, type[Model]] = {"gram": Gram, "tsqr": Tsqr, "cg": ConjugateGradients}

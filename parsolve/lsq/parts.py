@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
+from parsolve.backends import Shard
 from parsolve.data import ArrayRows, Block, RowsLike, require_finite, returned
 from parsolve.errors import InputError
 from parsolve.linalg.differences import Differences, Function
@@ -246,14 +247,6 @@ class Part:
         return gradient, squares, bends
 
     @np.errstate(all="ignore")
-    def gram_product(self, x: np.ndarray, stencil: Stencil, v: np.ndarray) -> tuple[np.ndarray]:
-        """JᵀJv."""
-        total = np.zeros(self.n)
-        for J in self.kept_jacobians(x, stencil):
-            total += J.T @ (J @ v)
-        return (total,)
-
-    @np.errstate(all="ignore")
     def history_gram(self, points: np.ndarray) -> tuple[np.ndarray]:
         """The Gram matrix of F(x¹) − F(x^q), ..., F(x^(q−1)) − F(x^q), F(x^q)."""
         gram = np.zeros((len(points), len(points)))
@@ -286,3 +279,13 @@ def _is_operator(J: Jacobian) -> bool:
 
 def _stored(J: Jacobian) -> Block:
     return J @ np.eye(J.shape[1]) if _is_operator(J) else J
+
+
+@np.errstate(all="ignore")
+def gram_product(shard: Shard[Part], x: np.ndarray, stencil: Stencil, v: np.ndarray) -> tuple[()]:
+    """Add JᵀJv to the shard's sum."""
+    (total,) = shard.sums
+    for part in shard.parts:
+        for J in part.kept_jacobians(x, stencil):
+            total += J.T @ (J @ v)
+    return ()

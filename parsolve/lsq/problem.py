@@ -7,11 +7,11 @@ max(eps·size / (h‖Jⱼ‖), (bend / ‖Jⱼ‖)²), from rounding and from cu
 import numpy as np
 from scipy.linalg import lapack
 
-from parsolve.backends import Max, Shards, Sum
+from parsolve.backends import Max, Shards, Spread, Sum
 from parsolve.backends.fields import Triangle
 from parsolve.errors import InputError
 from parsolve.linalg.differences import central_stencil, forward_stencil
-from parsolve.lsq.parts import Part
+from parsolve.lsq.parts import Part, gram_product
 from parsolve.lsq.state import EPS, Point, Sampling
 from parsolve.run import Run
 
@@ -37,6 +37,7 @@ class Problem:
         self._stop_point = run.stop_point
         self.by_differences = jac in ("2-point", "3-point")
         count, nonzeros, eps = shards.reduce(Part.survey, into=(Sum(), Sum(), Max()))
+        self.space = run.team.space(shards, self.n)
         self.m, self.eps, self._starts_solved = int(count), max(float(eps), EPS), nonzeros == 0
         if self.m == 0:
             raise InputError("there are no residuals: data has no rows, or fun returned an empty array")
@@ -132,9 +133,9 @@ class Problem:
         return Point(x, cost, gradient, np.sqrt(squares), solver, matrix, stencil), np.sqrt(bends)
 
     def product(self, point: Point, v: np.ndarray) -> np.ndarray:
-        """JᵀJv. A step may take thousands, so a signal or the time limit may stop it here."""
+        """JᵀJv, for owned slices. A step may take thousands, so a signal or time limit may stop it here."""
         self._stop_point()
-        (total,) = self.shards.reduce(Part.gram_product, point.x, point.stencil, v, into=(Sum(self.n),))
+        (total,) = self.space.reduce(gram_product, point.x, point.stencil, Spread(v), sums=1)
         return total
 
     def history_gram(self, points: np.ndarray) -> np.ndarray:

@@ -46,7 +46,8 @@ def test_the_metric_undoes_a_change_of_units():
 
     def metric(rows):
         with Run(workers=2) as run:
-            return even_metric(run.shard(lambda *part: part, run.team.rows(rows, "A")), tuple, 8, A.size)
+            shards = run.shard(lambda *part: part, run.team.rows(rows, "A"))
+            return even_metric(run.team.space(shards, 8), tuple, A.size)
 
     assert metric(A) is None
     norms = np.linalg.norm(A * units * np.sqrt(metric(A * units)), axis=0)

@@ -33,6 +33,10 @@ def first_iterates(**options):
         for method in ("pps", "ppsa", "auto"):
             seen = found[name, method] = []
             settings = {"bounds": bounds, "method": method, "max_iter": 20, "tol": 0}
+            if (
+                method == "auto" and name != "mixed"
+            ):  # weights rule out the sweeps, which depend on the shards
+                settings["weights"] = np.ones(len(A))
             ps.feasible_point(rows, callback=lambda p, seen=seen: seen.append(p.x), **settings, **options)
     return found
 
