@@ -17,9 +17,17 @@ _ATOMS_SHOWN = 30
 
 @click.command()
 @click.argument("data")
-@click.option("--family", type=click.Choice(["normal", "poisson"]), default="normal", show_default=True)
+@click.option(
+    "--family", type=click.Choice(["normal", "poisson", "binomial"]), default="normal", show_default=True
+)
 @click.option("--column", metavar="NAME", help="The column of values, if DATA has several.")
 @click.option("--scale", metavar="NUMBER|COLUMN", help="The normal standard deviation.  [default: 1]")
+@click.option(
+    "--exposure", metavar="NUMBER|COLUMN", help="What a Poisson rate is multiplied by.  [default: 1]"
+)
+@click.option(
+    "--trials", metavar="NUMBER|COLUMN", help="The trials of which a binomial value is the successes."
+)
 @click.option("--counts", metavar="COLUMN", help="How often each value occurred.")
 @click.option("--id", "id_column", metavar="COLUMN", help="The column of the tables that names the rows.")
 @click.option(
@@ -36,6 +44,8 @@ def mixture(
     family: str,
     column: str | None,
     scale: str | None,
+    exposure: str | None,
+    trials: str | None,
     counts: str | None,
     id_column: str | None,
     warm_start: str,
@@ -43,11 +53,12 @@ def mixture(
     """Estimate the distribution of the means behind noisy values.
 
     The estimate has the greatest likelihood of all distributions, to within the gap that is printed.
-    Methods: auto (default), apcc, thesis. --scale and --counts may also name a file with one number for
-    each row. A .csv for --out gets each row's posterior mean.
+    Methods: auto (default), apcc, thesis. --scale, --exposure, --trials and --counts may also name a file
+    with one number for each row. A .csv for --out gets each row's posterior mean.
     """
     from parsolve.data import File, with_id_column
     from parsolve.mixture import fit_mixture
+    from parsolve.mixture.families import FAMILIES
     from parsolve.mixture.plot import draw
     from parsolve.mixture.solve import TOL
 
@@ -55,14 +66,18 @@ def mixture(
     problem: dict[str, Any] = {
         "values": values,
         "family": family,
-        "scale": with_id_column(_number_or_vector(scale, data), values),
+        "scale": 1.0,
         "counts": None if counts is None else with_id_column(_vector(counts, data), values),
     }
+    for name, text in (("scale", scale), ("exposure", exposure), ("trials", trials)):
+        if text is not None:
+            problem[name] = with_id_column(_number_or_vector(text, data), values)
     job.begin(**problem, tol=TOL if job.tol is None else job.tol)
     fit = fit_mixture(**problem, warm_start=warm_start, **job.options)
     atoms = [f"{atom:>16.9g} {weight:>12.6g}" for atom, weight in zip(fit.atoms, fit.weights, strict=True)]
     if len(atoms) > _ATOMS_SHOWN:
         atoms[_ATOMS_SHOWN:] = [f"and {len(atoms) - _ATOMS_SHOWN} more; --json and --out FILE.npz give all"]
+    noise = problem.get(FAMILIES[family].noise)
     job.finish(
         fit,
         report=[
@@ -72,15 +87,15 @@ def mixture(
             *atoms,
         ],
         table={"posterior_means": fit.posterior_means},
-        draw=lambda figure: draw(figure, fit, **problem),
+        draw=lambda figure: draw(figure, fit, values, family, noise, problem["counts"]),
     )
 
 
-def _number_or_vector(text: str | None, data: str) -> float | File:
+def _number_or_vector(text: str, data: str) -> float | File:
     try:
-        return 1.0 if text is None else float(text)
+        return float(text)
     except ValueError:
-        return _vector(str(text), data)
+        return _vector(text, data)
 
 
 def _vector(text: str, data: str) -> File:

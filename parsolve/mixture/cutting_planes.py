@@ -72,7 +72,7 @@ class CuttingPlanes:
         )
         if primal > state.value:
             state.atoms, state.weights, state.value = state.points, x / x.sum(), float(primal)
-        peaks = problem.panels.peaks(values)
+        peaks = problem.peaks(values)
         highest = peaks.heights.max()
         state.gap = float(dual + n * np.log(highest / n) - state.value)
         is_complementary = x @ s + box_gap <= _THESIS_TOL * (1 + x.sum() + s.sum() + box_size)
@@ -111,7 +111,7 @@ class CuttingPlanes:
             fresh = np.maximum(np.sqrt(state.mu), np.abs(n - heights))
             state.slacks = np.where(order < q, np.append(state.slacks, cuts)[order], fresh)
 
-    @np.errstate(over="ignore")  # drifting cuts may overflow; the polish takes their best mixture
+    @np.errstate(over="ignore", invalid="ignore")  # if drifting cuts overflow, the polish takes their best
     def _newton(self, state: Centre, centring: bool) -> None:
         """One step to the centre for the present μ, or else a predictor-corrector step to a smaller μ."""
         points, x, s, q = state.points, state.masses, state.slacks, len(state.points)

@@ -20,6 +20,8 @@ _MIDDLES = (2 * np.arange(_PIECES) + 1) / _PIECES - 1
 _RADIUS = 1.001 / _PIECES  # pieces overlap, so that rounding loses no root on a border
 _LOW = 1e-6  # of the highest peak; a lower one is of no use as a cut or an atom
 _SAME = 1e-6  # of a panel's width; maxima this close are one, found on two pieces
+_INWARD = 1e-3  # of a panel's width; an end of the range is a maximum unless G is higher this far from it
+_LEVEL = 1e-13  # relative; heights this close are equal but for rounding
 
 
 def panel_widths(scales: np.ndarray) -> np.ndarray:
@@ -64,14 +66,21 @@ class Panels:
         firsts = np.searchsorted(keys, _sort_keys(widths, cell_of(lows, widths)))
         return firsts, np.searchsorted(keys, _sort_keys(widths, highs), side="right")
 
-    def peaks(self, values: np.ndarray) -> Peaks:
-        """The peaks of G, given each panel's own share of it at its nodes."""
+    def peaks(self, values: np.ndarray, lowest: float = -np.inf, highest: float = np.inf) -> Peaks:
+        """The peaks of G from `lowest` to `highest`, given each panel's own share of it at its nodes."""
         series = self._inherit(values)
         sizes = np.abs(series).sum(axis=1)
         panels, x = _maxima(series, np.flatnonzero(sizes > _LOW * sizes.max()))
         heights = chebyshev.chebval(x, series[panels].T, tensor=False)
         widths = self.widths[panels]
         points = self.lefts[panels] + widths * (x + 1) / 2
+        within = (lowest < points) & (points < highest)
+        points, heights, widths = (
+            np.append(inner[within], outer)
+            for inner, outer in zip(
+                (points, heights, widths), self._ends(series, lowest, highest), strict=True
+            )
+        )
         # Under a narrower panel, a polynomial is only a part of G.
         holders = self._narrowest(points, np.zeros(len(points)))
         whole = (holders < 0) | (self.widths[holders] >= widths)
@@ -81,6 +90,19 @@ class Panels:
         points, heights, widths = points[order], heights[order], widths[order]
         firsts = np.flatnonzero(np.diff(points, prepend=-np.inf) > _SAME * widths)
         return Peaks(points[firsts], np.maximum.reduceat(heights, firsts), widths[firsts])
+
+    def _ends(self, series: np.ndarray, lowest: float, highest: float) -> Peaks:
+        """The ends of the range from which G does not rise. Where G is level, no root need mark them."""
+        ends, inward = np.array([lowest, highest]), np.array([1, -1])
+        ends, inward = ends[np.isfinite(ends)], inward[np.isfinite(ends)]
+        panels = self._narrowest(ends, np.zeros(len(ends)))
+        ends, inward, panels = ends[panels >= 0], inward[panels >= 0], panels[panels >= 0]
+        widths = self.widths[panels]
+        x = 2 * (ends - self.lefts[panels]) / widths - 1
+        places = np.array([x, x + 2 * _INWARD * inward])
+        heights, beside = chebyshev.chebval(places, series[panels].T, tensor=False)
+        is_peak = heights >= beside * (1 - _LEVEL)
+        return Peaks(ends[is_peak], heights[is_peak], widths[is_peak])
 
     def _inherit(self, values: np.ndarray) -> np.ndarray:
         series, parents = values @ _FIT, self._narrowest(self.lefts, self.widths)

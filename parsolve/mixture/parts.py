@@ -3,7 +3,7 @@
 import numpy as np
 
 from parsolve.mixture import kernels
-from parsolve.mixture.families import Family
+from parsolve.mixture.families import Bumps, Family
 from parsolve.mixture.panels import Panels, cell_of, panel_widths
 
 _TILE = 256  # rows; a tile's block stays in the cache
@@ -28,7 +28,9 @@ class Part:
     ) -> None:
         self.start, self.family = start, family
         self._uncounted = centres[counts == 0], scales[counts == 0]
-        order = np.argsort(centres)
+        # Rows of events share their centres, such as 0, without being equal. Equal ones must be neighbours.
+        by_scale_too = merge_ties and family.code != kernels.NORMAL and scales.min() < scales.max()
+        order = np.lexsort((scales, centres)) if by_scale_too else np.argsort(centres)
         if not counts.all():
             order = order[counts[order] > 0]
         if scales.min() < scales.max():
@@ -50,9 +52,10 @@ class Part:
         opens_tile[::_TILE] = True
         starts, reach = np.flatnonzero(opens_tile), family.reach * scales
         lows = np.maximum(np.minimum.reduceat(centres - reach, starts), family.lowest)
-        highs = np.maximum.reduceat(centres + reach, starts)
+        highs = np.minimum(np.maximum.reduceat(centres + reach, starts), family.highest)
         edges = np.append(starts, len(centres))
-        self.tiles = kernels.Tiles(family.name == "poisson", centres, 1 / scales, edges, lows, highs)
+        angles = kernels.half_angles(centres) if family.code == kernels.BINOMIAL else np.empty((2, 0))
+        self.tiles = kernels.Tiles(family.code, centres, 1 / scales, edges, lows, highs, *angles)
         self._widths, self._cells = widths[starts], np.flatnonzero(opens_cell[starts])
 
     def totals(self) -> tuple[float, ...]:
@@ -96,7 +99,7 @@ class Part:
         logs[faint], means[faint] = self._uncut(self.centres[faint], self.scales[faint], atoms, weights)
         means = np.append(means, np.nan)[self.places]
         _, means[self.places < 0] = self._uncut(*self._uncounted, atoms, weights)
-        peaks = self.family.log_peaks(self.family.means(self.centres), self.scales)
+        peaks = self.family.log_peaks(Bumps(self.centres, self.scales))
         return means, np.sum(self.counts * logs, keepdims=True) + self.counts @ peaks
 
     def _uncut(

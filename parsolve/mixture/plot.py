@@ -3,7 +3,6 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.special import ndtr, pdtr
 
 from parsolve.data import Named, RowsLike, as_rows, in_row_order, vector
 from parsolve.mixture import kernels
@@ -14,29 +13,38 @@ from parsolve.mixture.results import Mixture
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_BARS, _POINTS, _SCALES = 80, 600, 50
+_BARS, _POINTS = 80, 600
+_LEVELS = 400  # quantiles of the noise that stand for all rows; fewer would make a density of events jagged
 
 
 def draw(
-    figure: "Figure", fit: Mixture, values: RowsLike, family: str, scale: RowsLike, counts: RowsLike
+    figure: "Figure", fit: Mixture, values: RowsLike, family: str, noise: RowsLike, counts: RowsLike
 ) -> None:
-    """Fill a Matplotlib figure. The other arguments are those that `fit` came from."""
+    """Fill a Matplotlib figure. `fit` came from the rest, with `noise` as its scale, exposure or trials."""
     rows, kind = as_rows(values, "values", ndim=1), FAMILIES[family]
     named, values = Named(rows.name, rows.row_names()), vector(rows, "values")
-    scales = vector(in_row_order(named, scale, "scale"), "scale", len(values))
+    noise = vector(in_row_order(named, 1.0 if noise is None else noise, kind.noise), kind.noise, len(values))
     counts = vector(1.0 if counts is None else in_row_order(named, counts, "counts"), "counts", len(values))
-    typical = np.quantile(scales, (np.arange(_SCALES) + 0.5) / _SCALES, weights=counts, method="inverted_cdf")
-    low, high = _view(values, counts, np.median(typical))
-    if family == "poisson":
-        step = np.ceil((high - low) / _BARS)
-        edges = np.arange(max(np.floor(low), 0), high + step, step) - 0.5
-        below = np.where(edges > 0, pdtr(np.floor(edges[:, None]).clip(0), fit.atoms) @ fit.weights, 0)
-    else:
+    typical = np.quantile(noise, (np.arange(_LEVELS) + 0.5) / _LEVELS, weights=counts, method="inverted_cdf")
+    median = typical[_LEVELS // 2]
+    if family == "normal":
+        estimates, label = values, "value, or mean"
+        low, high = _view(estimates, counts, median)
         edges = np.linspace(low, high, _BARS + 1)
-        below = np.mean([ndtr((edges[:, None] - fit.atoms) / s) @ fit.weights for s in typical], axis=0)
+    else:
+        estimates = values / noise
+        label = "value / exposure, or rate" if family == "poisson" else "value / trials, or chance"
+        low, high = _view(estimates, counts, 1 / median)
+        low, high = max(low, 0), min(high, 1 if family == "binomial" else np.inf)
+        step = np.ceil((high - low) * median / _BARS)  # a bar holds whole values of a typical row
+        edges = (np.arange(np.floor(low * median), high * median + step + 0.5, step) - 0.5) / median
+    levels, repeats = np.unique(typical, return_counts=True)
+    below = (
+        repeats / _LEVELS @ [kind.below(edges[:, None], fit.atoms, level) @ fit.weights for level in levels]
+    )
 
     top, bottom = figure.subplots(2, sharex=True, height_ratios=(2, 1))
-    observed, _ = np.histogram(values, edges, weights=counts / counts.sum())
+    observed, _ = np.histogram(estimates, edges, weights=counts / counts.sum())
     top.stairs(observed / np.diff(edges), edges, fill=True, color="0.8", label="data")
     top.plot((edges[1:] + edges[:-1]) / 2, np.diff(below) / np.diff(edges), label="fitted density")
     top.set_title(f"{fit.status}: log-likelihood {fit.log_likelihood:.4f}, gap {fit.gap:.2g}")
@@ -47,8 +55,8 @@ def draw(
     stems.set_ylim(bottom=0)
     stems.set_ylabel("weight of atom", color="C3")
 
-    means = np.union1d(np.linspace(max(low, kind.lowest), high, _POINTS), fit.atoms.clip(low, high))
-    part = Part(0, kind, kind.coordinates(values), scales, counts, merge_ties=True)
+    means = np.union1d(np.linspace(low, high, _POINTS), fit.atoms.clip(low, high))
+    part = Part(0, kind, *kind.bumps(values, noise), counts, merge_ties=True)
     fitted = kernels.times(part.tiles, kind.coordinates(fit.atoms), fit.weights)
     heights = kernels.transposed(
         part.tiles, kind.coordinates(means), part.counts / np.maximum(fitted, 1e-100)
@@ -57,7 +65,7 @@ def draw(
     bottom.plot(means, heights - counts.sum())
     bottom.plot(fit.atoms, np.zeros(len(fit.atoms)), ".", color="C3")
     bottom.set_yscale("symlog", linthresh=10 ** np.floor(np.log10(1e-4 * counts.sum())), linscale=2)
-    bottom.set(xlabel="value, or mean", ylabel="gradient function", xlim=(edges[0], edges[-1]))
+    bottom.set(xlabel=label, ylabel="gradient function", xlim=(edges[0], edges[-1]))
 
 
 def _view(values: np.ndarray, counts: np.ndarray, scale: float) -> tuple[float, float]:

@@ -11,9 +11,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.ndimage import minimum_filter1d
 
 from parsolve.linalg.cholesky import ROUNDING, BandCholesky, band_product
-from parsolve.mixture.families import NEGLIGIBLE
 from parsolve.mixture.panels import Peaks
-from parsolve.mixture.problem import NewtonTerms, Problem
+from parsolve.mixture.problem import NEGLIGIBLE, NewtonTerms, Problem
 from parsolve.mixture.state import Centre, Support
 from parsolve.run import Status
 
@@ -71,7 +70,7 @@ class Polish:
             state.damping = max(state.damping / 10, ROUNDING)
             if self._settled(weights, terms) or state.unchecked >= _STEPS_PER_CHECK:
                 gap, peaks = self.problem.certify(atoms, weights)
-                if peaks is not None:  # else a Poisson atom has yet to leave 0
+                if peaks is not None:  # else an atom has yet to leave an end of the range
                     return self._judge(state, gap, peaks, terms, noise)
         elif usable and state.misses < _MISSES:
             state.misses += 1
@@ -104,7 +103,7 @@ class Polish:
             state.status = Status.STALLED
             state.message = (
                 f"Rounding keeps the gap at {gap / self.n:.3g} per observation. Loosen tol to that; "
-                "if the values are huge beside their scale, subtract a typical value first."
+                f"{self.problem.family.rounding_cure}."
             )
         else:
             new = self.problem.inside(peaks.points[peaks.heights > self.n * (1 + self.tol / 2)])
@@ -123,13 +122,16 @@ class Polish:
         free = np.column_stack((heights > 0, held & (heights > 0)))
         new, moves = _feasible_step(band, gradient, weights, free, np.zeros(len(atoms)), damping)
         moves = moves.clip(-scales, scales)
-        if (np.spacing(np.abs(atoms)) > _COARSE * scales)[moves != 0].any():
+        family, aims = self.problem.family, atoms + moves
+        # An atom leaves an end by steps that start too small to report, so those are not rounded.
+        reported = family.as_reported(aims)
+        landings = np.where((family.depths(aims) > 0) & (family.depths(reported) > 0), reported, aims)
+        if (np.abs(landings - atoms - moves) > _COARSE * scales).any():
             # Far from 0 an atom cannot land just where it should, so the weights make up for that.
-            moves, free[:, 1] = (atoms + moves) - atoms, False
+            aims, moves, free[:, 1] = landings, landings - atoms, False
             new, _ = _feasible_step(band, gradient, weights, free, new * moves, damping)
         kept = free[:, 0]
-        atoms = atoms + moves
-        atoms = np.where(moves > 0, atoms, self.problem.inside(atoms))[kept]  # one may leave the bound slowly
+        atoms = np.where(family.depths(aims) > family.depths(atoms), aims, self.problem.inside(aims))[kept]
         order = np.argsort(atoms)
         atoms, new, scales = atoms[order], new[kept][order], scales[kept][order]
         return _merged(atoms, new, np.diff(atoms) <= _SAME * np.minimum(scales[1:], scales[:-1]))

@@ -12,7 +12,7 @@ class Mixture(Result):
     """A mixing distribution. Without a verdict it is the best one found, and `gap` still holds for it."""
 
     atoms: np.ndarray
-    """The means that have weight, in increasing order."""
+    """The means, rates or chances that have weight, in increasing order."""
     weights: np.ndarray
     log_likelihood: float
     """With all constants."""

@@ -7,18 +7,24 @@ from scipy import stats
 from parsolve.evidence.mixture import check
 
 
-def densities(values, means, family="normal", scale=1.0):
+def densities(values, means, family="normal", scale=1.0, exposure=1.0, trials=None):
     values = np.asarray(values, dtype=float)[:, None]
     if family == "poisson":
-        return stats.poisson.pmf(values, means)
+        return stats.poisson.pmf(values, np.reshape(exposure, (-1, 1)) * means)
+    if family == "binomial":
+        return stats.binom.pmf(values, np.reshape(trials, (-1, 1)), means)
     return stats.norm.pdf(values, means, np.reshape(scale, (-1, 1)))
 
 
 def grid_optimum(values, grid, family="normal", scale=1.0):
     """The log-likelihood of Clarabel's best weights on `grid`."""
+    B = densities(values, grid, family, scale)
+    return np.log(B @ grid_weights(B)).sum()
+
+
+def grid_weights(B):
     import clarabel
 
-    B = densities(values, grid, family, scale)
     n, q = B.shape
     rows = sp.csc_array(B / B.max(axis=1, keepdims=True))
     first, third = (sp.csc_array(np.eye(3)[:, [j]]) for j in (0, 2))
@@ -34,11 +40,11 @@ def grid_optimum(values, grid, family="normal", scale=1.0):
         settings,
     ).solve()
     weights = np.maximum(solution.x[:q], 0)
-    return np.log(B @ weights / weights.sum()).sum()
+    return weights / weights.sum()
 
 
-def failed_findings(fit, values, family="normal", scale=1.0, counts=None):
-    inputs = {"values": values, "family": family, "scale": scale, "counts": counts, "tol": 1e-9}
+def failed_findings(fit, values, family="normal", scale=1.0, counts=None, **sizes):
+    inputs = {"values": values, "family": family, "scale": scale, "counts": counts, "tol": 1e-9} | sizes
     with np.errstate(all="ignore"):
         return [finding.text for finding in check(inputs, vars(fit)) if not finding.holds]
 

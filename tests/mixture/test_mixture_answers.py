@@ -140,6 +140,7 @@ def awkward():
         "float32": {"values": (2 * noise).astype(np.float32)},
         "large counts": {"values": [0, 3, 5000, 5100, 5300, 1e15], "family": "poisson"},
         "a rare event": {"values": [0, 1], "counts": [1e13, 1], "family": "poisson"},
+        "absurd exposures": {"values": [0, 3, 1, 7], "family": "poisson", "exposure": [1e60, 1e60, 1e-60, 1]},
         "uncounted rows": {"values": [0, 4, 1000], "counts": [3, 0, 0], "family": "poisson"},
     }
 

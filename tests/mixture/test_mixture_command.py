@@ -46,6 +46,8 @@ def test_a_scale_may_be_a_number_or_a_file(cli, tmp_path):
         (["--column", "difference", "--scale", "-1"], "scale must be a positive"),
         (["--column", "difference", "--scale", "sd"], "sd"),
         (["--column", "difference", "--family", "poisson"], "row 0"),
+        (["--column", "difference", "--family", "binomial"], "needs trials"),
+        (["--column", "difference", "--exposure", "error"], "for the poisson family"),
     ],
 )
 def test_bad_input_exits_with_2(cli, options, complaint):

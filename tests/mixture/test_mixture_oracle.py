@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from mixture_cases import densities
 
 from parsolve.evidence.mixture import _highest, _normal
 from parsolve.mixture import kernels
@@ -41,10 +42,15 @@ def test_two_peaks_a_fiftieth_of_a_scale_apart_and_one_on_a_border():
 @pytest.mark.parametrize("family", FAMILIES)
 def test_the_banded_products_equal_dense_ones(family):
     rng, kind = np.random.default_rng(0), FAMILIES[family]
-    values, scales = rng.poisson(rng.uniform(0, 60, 700) ** 2), np.ones(700)
-    part = Part(0, kind, 2 * np.sqrt(values), scales, scales)
-    points, x, y = np.linspace(0, 120, 50), rng.random(50), rng.random(700)
+    noise = {"normal": 0.005, "poisson": 4000.5, "binomial": 4000}[family] * rng.integers(2, 4, 700)
+    values = rng.random(700) if family == "normal" else rng.integers(0, noise + 1)
+    part = Part(0, kind, *kind.bumps(values, noise), np.ones(700))
+    means, x, y = np.linspace(0, 1, 50), rng.random(50), rng.random(700)
+    points = kind.coordinates(means)
     B = np.exp(kind.exponents(part.centres, part.scales, points))
+    peaks = np.exp(kind.log_peaks(kind.bumps(values, noise)))
+    expected = densities(values, means, family, **{kind.noise: noise})
+    assert B[part.places] * peaks[:, None] == pytest.approx(expected, rel=1e-9)
     assert kernels.times(part.tiles, points, x) == pytest.approx(B @ x, rel=1e-13)
     assert kernels.transposed(part.tiles, points, y) == pytest.approx(y @ B, rel=1e-13)
     band, square = kernels.gram(part.tiles, points, y, 20), (B.T * y**2) @ B

@@ -56,7 +56,7 @@ def test_bounds_that_linprog_would_read_otherwise_get_a_warning():
         (lambda: ps.Hull(pd.DataFrame({"x": [1.0], "kind": ["a"]})), "drop column 'kind'"),
         (
             lambda: ps.fit_mixture(np.ones(9), np.ones(9)),
-            "family must be one of normal, poisson, not ndarray",
+            "family must be one of normal, poisson, binomial, not ndarray",
         ),
     ],
 )
