@@ -39,8 +39,11 @@ def main() -> None:
         from parsolve.backends.launcher import launched_rank
         from parsolve.backends.mpi.abort import abort_unless_agreed, is_agreed
 
-        status = 2 if isinstance(error, InputError) else 1
+        status = 2 if isinstance(error, InputError | MemoryError) else 1
+        notes = getattr(error, "__notes__", []) if isinstance(error, MemoryError) else []
         if not is_agreed(error) or launched_rank() == 0:
-            click.echo(f"parsolve: error: {str(error) or type(error).__name__}", err=True)
+            click.echo(
+                f"parsolve: error: {': '.join([*notes, str(error) or type(error).__name__])}", err=True
+            )
         abort_unless_agreed(error, status)
         sys.exit(status)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -25,7 +25,7 @@ _LISTED = 20  # classes that get a line or a curve each
 @click.option("--label", metavar="COLUMN", required=True, help="The class column: a name or a position.")
 @table_options
 @solving
-def classify(job: Job, train: str, test: str, **choices: str | None) -> None:
+def classify(job: Job, train: str, test: str, **choices: Any) -> None:
     """Give each point the class with the nearest convex hull.
 
     TRAIN and TEST have one point in each row. If TEST has the label column too, the accuracy is reported.
@@ -40,13 +40,17 @@ def classify(job: Job, train: str, test: str, **choices: str | None) -> None:
     train_file, test_file = table_files(train, test, **choices)
     method, tol = job.method or "exact", solve.tolerance(job.tol)
     team = job.begin(train=train_file, test=test_file, method=method, tol=tol)
-    points = team.rows(train_file, "TRAIN")
+    points = team.rows(job.inputs["train"], "TRAIN")
     if points.labels is None:
         raise InputError(f"{train} has no column {choices['label']!r}")
-    queries, _ = read_queries(team, test_file, points)
+    queries, _ = read_queries(team, job.inputs["test"], points)
     result = solve.classify(points, points.labels, queries, **job.options)
 
-    table = naming(queries) | {"label": result.label, "distance": result.distance, "status": result.status}
+    table = naming(queries, job.inputs["test"]) | {
+        "label": result.label,
+        "distance": result.distance,
+        "status": result.status,
+    }
     names, counts = np.unique(result.label, return_counts=True)
     report = [f"{name}: {count}" for name, count in zip(names, counts, strict=True) if len(names) <= _LISTED]
     report.append(result.message)

@@ -34,8 +34,8 @@ def feasible(job: Job, relaxation: float, discrepancy: float | None, **options: 
 
     given, history = GivenSystem(**options), History(job)
     tol = TOL if job.tol is None else job.tol
-    team = job.begin(**given.inputs()._asdict(), tol=tol, discrepancy=discrepancy)
-    constraints, bounds, unknowns, _ = given.open(team)
+    job.begin(**given.inputs()._asdict(), tol=tol, discrepancy=discrepancy)
+    constraints, bounds, unknowns, _ = given.open(job)
     result = feasible_point(
         constraints,
         bounds=bounds,

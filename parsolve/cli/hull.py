@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from parsolve.cli.options import solving
+from parsolve.cli.options import choice_options, chosen_table, solving
 
 if TYPE_CHECKING:
     import numpy as np
@@ -21,28 +22,23 @@ _LISTED = 10  # queries that get a line each
 
 
 def table_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Add --columns and --id, which `table_files` takes."""
-    columns = click.option("--columns", metavar="A,B,...", help="The coordinates.  [default: all others]")
-    ids = click.option("--id", metavar="COLUMN", help="A column that names the queries.")
-    return columns(ids(command))
+    """Add the options that `table_files` takes, but for --label."""
+    return choice_options(
+        click.option("--id", metavar="COLUMN", help="A column that names the queries.")(command)
+    )
 
 
-def table_files(
-    points: str, queries: str, columns: str | None, label: str | None, id: str | None
-) -> list[File]:
-    """The two inputs. Only the points need the label column, and only the queries the id column."""
-    from parsolve.data import File
-
-    chosen = None if columns is None else tuple(name.strip() for name in columns.split(","))
+def table_files(points: str, queries: str, **choices: Any) -> list[File]:
+    """The two inputs. Only the points need the label and excluded columns, and only the queries the id."""
     return [
-        File(points, chosen, label, id, id_optional=True),
-        File(queries, chosen, label, id, label_optional=True),
+        replace(chosen_table(points, **choices), id_optional=True),
+        replace(chosen_table(queries, **choices), label_optional=True, without_optional=True),
     ]
 
 
-def naming(queries: Rows) -> dict[str, range | np.ndarray]:
-    """The first column of the CSV: the queries' ids, or else their row numbers."""
-    return {"query": range(len(queries))} if queries.ids is None else {"id": queries.ids}
+def naming(queries: Rows, file: File) -> dict[str, range | np.ndarray]:
+    """The first column of the CSV: the queries' ids, or else their row numbers in `file`."""
+    return {"query": file.kept(len(queries))} if queries.ids is None else {"id": queries.ids}
 
 
 @click.command()
@@ -55,7 +51,7 @@ def naming(queries: Rows) -> dict[str, range | np.ndarray]:
 @table_options
 @solving
 def hull(
-    job: Job, points: str, queries: str, project: bool, witness: bool, seed: int, **choices: str | None
+    job: Job, points: str, queries: str, project: bool, witness: bool, seed: int, **choices: Any
 ) -> None:
     """Test whether points lie in the convex hull of others.
 
@@ -69,8 +65,8 @@ def hull(
 
     points_file, queries_file = table_files(points, queries, **choices)
     team = job.begin(points=points_file, queries=queries_file, tol=tolerance(job.tol, job.method or "auto"))
-    source = team.rows(points_file, "POINTS")
-    rows, _ = read_queries(team, queries_file, source)
+    source = team.rows(job.inputs["points"], "POINTS")
+    rows, _ = read_queries(team, job.inputs["queries"], source)
     with Hull(source, backend=team) as opened:
         options = {name: value for name, value in job.options.items() if name != "backend"}
         if project:
@@ -79,7 +75,7 @@ def hull(
             result = opened.contains(rows, witness=witness, seed=seed, **options)
 
     names = ("status", "inside", *(["distance"] if project else []), "distance_lower", "distance_upper")
-    table = naming(rows) | {name: getattr(result, name) for name in names}
+    table = naming(rows, job.inputs["queries"]) | {name: getattr(result, name) for name in names}
     if isinstance(result, NearestPoint) and not rows.sparse:
         columns = rows.columns or range(rows.shape[1])
         table |= {f"point_{column}": values for column, values in zip(columns, result.point.T, strict=True)}

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 from time import perf_counter
+from types import TracebackType
 from typing import TYPE_CHECKING, Any, Self
 
 import click
@@ -18,7 +19,8 @@ import numpy as np
 
 from parsolve.backends import Team, open_team
 from parsolve.backends.launcher import under_mpi_launcher
-from parsolve.data import File, replacing, require_writable, split_path
+from parsolve.cli.inputs import dropped_rows, settled
+from parsolve.data import File, is_glob, parts_of, replacing, require_writable, split_path
 from parsolve.errors import InputError
 from parsolve.run import Outcome
 from parsolve.run.result_files import ResultFile, jsonable, public_fields, write_result, write_table
@@ -51,21 +53,28 @@ class Job:
     exit_code: int = 1
 
     def __enter__(self) -> Self:
+        self._inputs: dict[str, object] = {}
         self._began, self._stack = perf_counter(), ExitStack()
         self._stack.enter_context(stop_requests())  # a signal during the reading waits for the loop
         return self
 
-    def __exit__(self, *exception: Any) -> None:
-        self._stack.__exit__(*exception)
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        if isinstance(error, MemoryError) and (paths := dict.fromkeys(_input_paths(self._inputs))):
+            error.add_note(f"the problem of {' and '.join(paths)} does not fit in memory")
+        self._stack.__exit__(kind, error, trace)
 
     def begin(self, **inputs: object) -> Team:
         """Open the team and check the output paths.
 
-        `inputs` is what `parsolve verify` needs to state the problem again: JSON values and `File`s.
+        `inputs` is what `parsolve verify` needs to state the problem again: JSON values and `File`s. The
+        solve reads them as `self.inputs` has them, which knows the rows to drop.
         """
         self._inputs = inputs
         self.team = self._stack.enter_context(open_backend(self.backend, self.workers, self.scheduler))
         self.team.once(self._check_outputs)
+        self.inputs = self.team.once(lambda: settled(inputs))
         return self.team
 
     @property
@@ -99,6 +108,7 @@ class Job:
         """
         team = self.team
         fields = public_fields(result) | dict(extra or {}) | {"backend": team.name, "workers": team.size}
+        fields |= dropped_rows(self.inputs)
 
         def publish() -> None:
             # Printing comes first: if the disk is full, the answer is not lost.
@@ -162,7 +172,8 @@ def same_file(a: str, b: str) -> bool:
 
 def _input_paths(value: object) -> Iterator[str]:
     if isinstance(value, File):
-        yield split_path(value.path)[0]
+        path, _ = split_path(value.path)
+        yield from parts_of(path) if is_glob(path) else [path]
     elif isinstance(value, Mapping | list | tuple):
         for item in value.values() if isinstance(value, Mapping) else value:
             yield from _input_paths(item)

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from parsolve.cli.options import solving
+from parsolve.cli.options import choice_options, solving
 from parsolve.cli.systems import GivenSystem
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ _SHOWN = 20
     "--equal", metavar="V", required=True, help="What A @ x should be: a number, a file or a column of A."
 )
 @click.option("--bounds", nargs=2, metavar="LO HI", help="Bounds on x: numbers (inf too) or files.")
-@click.option("--columns", metavar="A,B,...", help="The columns of a table that make up A.")
+@choice_options
 @click.option("--id", "id_column", metavar="COLUMN", help="The column of a table that names the rows.")
 @click.option("--covariance", is_flag=True, help="Also give the covariance and the standard errors of x.")
 @solving
@@ -38,13 +38,17 @@ def lsq(job: Job, covariance: bool, **options: Any) -> None:
     Methods: auto (the default), lm, mdiis, diis. --tol is the largest cosine between the residuals and a
     column of A that counts as zero, 1e-8 by default.
     """
-    from parsolve.data import bounds_in_column_order, require_same_order
+    from parsolve.constraints import require_room
+    from parsolve.data import bounds_in_column_order, flattened, flattened_bounds, require_same_order
     from parsolve.lsq.solve import TOL, least_squares
 
     file, target, _, box = GivenSystem(**options).inputs()
     team = job.begin(matrix=file, equal=target, bounds=box, tol=TOL if job.tol is None else job.tol)
-    A, b = team.rows(file, "A"), team.numbers(target, "--equal")
-    limits = team.once(lambda: bounds_in_column_order(A.columns, box))
+    A = team.rows(job.inputs["matrix"], "A")
+    with team.together():
+        require_room(team, A.name, A.shape[1])
+    b = team.numbers(flattened(job.inputs["equal"], len(A)), "--equal")
+    limits = team.once(lambda: bounds_in_column_order(A.columns, flattened_bounds(box, A.shape[1])))
     team.once(lambda: require_same_order([A], limits))
     data, args = (A, (b,)) if isinstance(b, float) else ((A, b), ())
     result = least_squares(

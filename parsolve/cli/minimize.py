@@ -33,8 +33,8 @@ def minimize(job: Job, cost: str | None, **options: Any) -> None:
     from parsolve.barrier import solve
 
     given, c = GivenSystem(**options), number_or_file(cost)
-    team = job.begin(**given.inputs()._asdict(), cost=c, tol=solve.TOL if job.tol is None else job.tol)
-    constraints, bounds, unknowns, model = given.open(team)
+    job.begin(**given.inputs()._asdict(), cost=c, tol=solve.TOL if job.tol is None else job.tol)
+    constraints, bounds, unknowns, model = given.open(job)
     if model and cost is not None:
         raise InputError(f"{given.matrix} has its own cost; drop --cost")
     if not model and cost is None:

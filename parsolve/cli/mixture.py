@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from parsolve.cli.options import names_a_file, solving
+from parsolve.cli.options import drop_missing_option, names_a_file, solving
 
 if TYPE_CHECKING:
     from parsolve.cli.job import Job
@@ -37,6 +37,7 @@ _ATOMS_SHOWN = 30
     show_default=True,
     help="How the dual recovers from a cut.",
 )
+@drop_missing_option
 @solving
 def mixture(
     job: Job,
@@ -49,6 +50,7 @@ def mixture(
     counts: str | None,
     id_column: str | None,
     warm_start: str,
+    drop_missing: bool,
 ) -> None:
     """Estimate the distribution of the means behind noisy values.
 
@@ -62,22 +64,24 @@ def mixture(
     from parsolve.mixture.plot import draw
     from parsolve.mixture.solve import TOL
 
-    values = File(data, None if column is None else (column,), id=id_column)
+    values = File(data, None if column is None else (column,), id=id_column, drop_missing=drop_missing)
     problem: dict[str, Any] = {
         "values": values,
         "family": family,
         "scale": 1.0,
-        "counts": None if counts is None else with_id_column(_vector(counts, data), values),
+        "counts": None if counts is None else with_id_column(_vector(counts, values), values),
     }
     for name, text in (("scale", scale), ("exposure", exposure), ("trials", trials)):
         if text is not None:
-            problem[name] = with_id_column(_number_or_vector(text, data), values)
+            problem[name] = with_id_column(_number_or_vector(text, values), values)
     job.begin(**problem, tol=TOL if job.tol is None else job.tol)
+    problem = {name: job.inputs[name] for name in problem}
     fit = fit_mixture(**problem, warm_start=warm_start, **job.options)
     atoms = [f"{atom:>16.9g} {weight:>12.6g}" for atom, weight in zip(fit.atoms, fit.weights, strict=True)]
     if len(atoms) > _ATOMS_SHOWN:
         atoms[_ATOMS_SHOWN:] = [f"and {len(atoms) - _ATOMS_SHOWN} more; --json and --out FILE.npz give all"]
     noise = problem.get(FAMILIES[family].noise)
+    rows = {"row": problem["values"].kept(len(fit.posterior_means))} if drop_missing else {}
     job.finish(
         fit,
         report=[
@@ -86,19 +90,21 @@ def mixture(
             f"{'atom':>16} {'weight':>12}",
             *atoms,
         ],
-        table={"posterior_means": fit.posterior_means},
-        draw=lambda figure: draw(figure, fit, values, family, noise, problem["counts"]),
+        table=rows | {"posterior_means": fit.posterior_means},
+        draw=lambda figure: draw(figure, fit, problem["values"], family, noise, problem["counts"]),
     )
 
 
-def _number_or_vector(text: str, data: str) -> float | File:
+def _number_or_vector(text: str, data: File) -> float | File:
     try:
         return float(text)
     except ValueError:
         return _vector(text, data)
 
 
-def _vector(text: str, data: str) -> File:
+def _vector(text: str, data: File) -> File:
     from parsolve.data import File
 
-    return File(text) if names_a_file(text, in_doubt=False) else File(data, (text,))
+    if names_a_file(text, in_doubt=False):
+        return File(text, drop_missing=data.drop_missing)
+    return File(data.path, (text,), drop_missing=data.drop_missing)

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import functools
 import gc
-import os
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import click
+
+from parsolve.errors import InputError
 
 if TYPE_CHECKING:
     from parsolve.data import File
@@ -55,7 +56,44 @@ def solving(command: Callable[..., None]) -> Callable[..., None]:
     return with_job
 
 
-def number_or_file(text: str | None, table: str | None = None) -> float | File | None:
+drop_missing_option = click.option(
+    "--drop-missing", is_flag=True, help="Leave out the rows that lack a value, and say which."
+)
+
+
+def choice_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Add the options that `chosen_table` takes."""
+    for option in (
+        drop_missing_option,
+        click.option("--exclude-columns", metavar="A,B,...", help="The columns to leave out."),
+        click.option(
+            "--columns", metavar="A,B,...", help="The numeric columns, by name or position.  [default: all]"
+        ),
+    ):
+        command = option(command)
+    return command
+
+
+def chosen_table(
+    path: str,
+    columns: str | None,
+    exclude_columns: str | None,
+    drop_missing: bool,
+    label: str | None = None,
+    id: str | None = None,
+) -> File:
+    """The table at `path`, with the columns and rows that the options choose."""
+    from parsolve.data import File
+
+    if columns and exclude_columns:
+        raise InputError("give either --columns or --exclude-columns")
+    chosen, excluded = (
+        tuple(map(str.strip, text.split(","))) if text else () for text in (columns, exclude_columns)
+    )
+    return File(path, chosen or None, label, id, without=excluded, drop_missing=drop_missing)
+
+
+def number_or_file(text: str | None, table: File | None = None) -> float | File | None:
     """The value of an option that takes a number, the path of a vector, or a column of `table`."""
     from parsolve.data import File
 
@@ -64,13 +102,16 @@ def number_or_file(text: str | None, table: str | None = None) -> float | File |
     try:
         return float(text)
     except ValueError:
-        return File(text if table is None or names_a_file(text, in_doubt=True) else f"{table}:{text}")
+        if table is None:
+            return File(text)
+        path = text if names_a_file(text, in_doubt=True) else f"{table.path}:{text}"
+        return File(path, drop_missing=table.drop_missing)
 
 
 def names_a_file(text: str, *, in_doubt: bool) -> bool:
     """A file looks like a path and exists; a column does neither. If only one holds, `in_doubt` decides."""
-    from parsolve.data import split_path
+    from parsolve.data import is_present, split_path
 
     path, _ = split_path(text)
     looks_like_path = any(mark in text for mark in "./:")
-    return looks_like_path if looks_like_path == os.path.exists(path) else in_doubt
+    return looks_like_path if looks_like_path == is_present(path) else in_doubt

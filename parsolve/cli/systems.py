@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import click
 
-from parsolve.cli.options import number_or_file
+from parsolve.cli.options import choice_options, chosen_table, number_or_file
 from parsolve.errors import InputError
 
 if TYPE_CHECKING:
     import numpy as np
 
-    from parsolve.backends import Team
+    from parsolve.cli.job import Job
     from parsolve.constraints import Linear, LinearProgram
     from parsolve.data import File
 
@@ -24,7 +24,7 @@ _PARAMETERS = (
     click.option("--upper", metavar="V", help="The largest value of A @ x."),
     click.option("--equal", metavar="V", help="Both at once."),
     click.option("--bounds", nargs=2, metavar="LO HI", help="Bounds on x: numbers (inf too) or files."),
-    click.option("--columns", metavar="A,B,...", help="The columns of a table that make up A."),
+    choice_options,
     click.option("--id", "id_column", metavar="COLUMN", help="The column of a table that names the rows."),
 )
 
@@ -60,20 +60,26 @@ class GivenSystem(NamedTuple):
     bounds: tuple[str, str] | None = None
     columns: str | None = None
     id_column: str | None = None
+    exclude_columns: str | None = None
+    drop_missing: bool = False
 
     def inputs(self) -> SystemInputs:
-        from parsolve.data import File, with_id_column, without_sides
+        from parsolve.data import with_id_column, without_sides
 
-        file = File(self.matrix, tuple(self.columns.split(",")) if self.columns else None, id=self.id_column)
+        file = chosen_table(
+            self.matrix, self.columns, self.exclude_columns, self.drop_missing, id=self.id_column
+        )
         sides = (self.lower, self.upper) if self.equal is None else (self.equal, self.equal)
-        lower, upper = (with_id_column(number_or_file(side, self.matrix), file) for side in sides)
+        lower, upper = (with_id_column(number_or_file(side, file), file) for side in sides)
         bounds = [number_or_file(bound) for bound in self.bounds or (None, None)]
         return SystemInputs(without_sides(file, lower, upper), lower, upper, bounds)
 
-    def open(self, team: Team) -> OpenSystem:
+    def open(self, job: Job) -> OpenSystem:
+        """The system of a `job` that has begun with these `inputs`."""
         from parsolve.constraints import Linear, read_lp
         from parsolve.data import is_model
 
+        team = job.team
         if self.equal is not None and (self.lower, self.upper) != (None, None):
             raise InputError("give either --equal, or --lower and --upper")
         if team.once(lambda: is_model(self.matrix)):
@@ -83,11 +89,14 @@ class GivenSystem(NamedTuple):
                 )
             model = team.once(lambda: read_lp(self.matrix))
             return OpenSystem(model.constraints, model.bounds, model.column_names, model)
-        file, lower, upper, bounds = self.inputs()
+        file, lower, upper, bounds = (job.inputs[name] for name in SystemInputs._fields)
         A = team.rows(file, "A")
         if lower is None and upper is None:
             raise InputError(f"say what {self.matrix} @ x must be, with --lower, --upper or --equal")
-        return OpenSystem(Linear(A, lower, upper, names=A.ids), bounds, A.columns, None)  # type: ignore[arg-type]
+        names: Any = A.ids
+        if names is None and file.dropped:  # so that reports count the rows as the file does
+            names = [f"row {row}" for row in file.kept(len(A))]
+        return OpenSystem(Linear(A, lower, upper, names=names), bounds, A.columns, None)
 
 
 def row_name(row: int, names: Sequence[str] | None) -> str:

@@ -16,11 +16,14 @@ _CHECKED = ("feasible", "hull", "classify", "lsq", "minimize", "mixture")
 def verify(result: str, as_json: bool) -> None:
     """Check a result's evidence against its input files.
 
-    It uses NumPy and SciPy, and none of the solvers' code. Exit codes: 0 the evidence holds, 1 it does not,
+    It uses NumPy and SciPy, and none of the solvers' code. The files are read with the choices of the solve,
+    such as --exclude-columns and --drop-missing. Exit codes: 0 the evidence holds, 1 it does not,
     2 a file cannot be read, 3 the result has no verdict to check.
     """
     import numpy as np
 
+    from parsolve.cli.inputs import dropped_rows, settled
+    from parsolve.evidence import Finding
     from parsolve.run.result_files import read_result
     from parsolve.run.results import NO_VERDICT
 
@@ -28,10 +31,17 @@ def verify(result: str, as_json: bool) -> None:
     if saved.command not in _CHECKED:
         raise InputError(f"{result} is from `parsolve {saved.command}`, which has no input files to check")
     try:
-        with np.errstate(all="ignore"):
-            findings = list(
-                import_module(f"parsolve.evidence.{saved.command}").check(saved.inputs, saved.fields)
+        inputs = settled(saved.inputs)
+        findings = [
+            Finding(
+                np.array_equal(rows, saved.fields[field]),
+                f"{field} lists the rows that lack a value, {len(rows)} in all",
             )
+            for field, rows in dropped_rows(inputs).items()
+        ]
+        if all(finding.holds for finding in findings):
+            with np.errstate(all="ignore"):
+                findings += import_module(f"parsolve.evidence.{saved.command}").check(inputs, saved.fields)
         undecided = np.isin(saved.fields["status"], NO_VERDICT).any()
     except InputError:
         raise

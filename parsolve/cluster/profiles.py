@@ -6,6 +6,7 @@ import re
 import shlex
 import sys
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from pathlib import Path
@@ -68,12 +69,26 @@ def profile_text(name: str) -> str:
     known = {path.stem: path for path in sorted(shipped("cluster_configs").glob("*.yaml"))}
     path = Path(name) if os.path.isfile(name) else known.get(name.removesuffix(".yaml"), Path(name))
     try:
-        return path.read_text(encoding="utf-8")
+        return _decoded(path)
     except (OSError, UnicodeError) as error:
         reason = getattr(error, "strerror", "it is not text")
         raise InputError(
             f"cannot read the profile {name}: {reason}. Name a YAML file or one of {', '.join(known)}"
         ) from None
+
+
+def _decoded(path: Path) -> str:
+    """The text of a file, in any encoding that a table may have."""
+    content = path.read_bytes()
+    with suppress(UnicodeError):
+        if b"\0" not in content:
+            return content.decode("utf-8-sig")
+    from parsolve.data import Text  # which is slow to import
+
+    with Text(str(path)) as text:
+        whole = "".join(text.chunks())
+    text.warn_if_legacy(str(path))
+    return whole
 
 
 def read_profile(name: str, changes: tuple[str, ...] = ()) -> Profile:
@@ -165,9 +180,18 @@ def _like(pattern: str, wanted: str, convert: Callable[[str], object] = str) -> 
     def read(value: _Given) -> object:
         if not isinstance(value, str) or not re.fullmatch(pattern, value, re.ASCII):
             raise ValueError(wanted)
-        return convert(value)
+        return convert(_in_locale(value))
 
     return read
+
+
+def _in_locale(text: str) -> str:
+    """`text` such that `os.fsencode` takes it. What the locale cannot spell becomes the bytes of UTF-8."""
+    try:
+        os.fsencode(text)
+    except UnicodeError:
+        return os.fsdecode(text.encode(errors="surrogateescape"))
+    return text
 
 
 def _one_of(*choices: str) -> _Reader:

@@ -20,6 +20,7 @@ from parsolve.constraints.kinds import (
     ScipyLinear,
     ScipyNonlinear,
 )
+from parsolve.constraints.memory import require_room
 from parsolve.constraints.models import as_model
 from parsolve.data import ArrayRows, LinearOperator, LocalPart, Named, RowNames, Rows, dense, is_file, vector
 from parsolve.errors import InputError, positive
@@ -38,6 +39,10 @@ class Constraints:
     """The other arguments with an entry for each unknown, in the unknowns' order; zero if not given."""
     labels: list[str]
     """What results call each block: its name, or its place in the list."""
+
+    def require_room(self, team: Team, spread_vectors: int) -> None:
+        """Refuse the problem if the solver cannot keep so many vectors of the unknowns."""
+        require_room(team, _owner(self.blocks), len(self.lo), spread_vectors)
 
     def unsharded_sides(self) -> list[list[np.ndarray | float | None]]:
         """The sides that belong among a checkpoint's settings, since no shard's checksum covers them."""
@@ -72,10 +77,14 @@ def check_constraints(team: Team, constraints: object, bounds: object, **vectors
         headers = (block.A if isinstance(block, CheckedLinear) else block.header for block in blocks)
         matrices = [matrix for matrix in headers if isinstance(matrix, Rows)]
         columns = next((matrix.columns for matrix in matrices if matrix.columns), None)
+        if size := next((block.unknowns for block in blocks if block.unknowns), None):
+            bounds = data.flattened_bounds(bounds, size)
+            vectors = {name: data.flattened(value, size) for name, value in vectors.items()}
         bounds = data.bounds_in_column_order(columns, bounds)
         vectors = {name: data.in_column_order(columns, value, name) for name, value in vectors.items()}
         data.require_same_order(matrices, bounds, **vectors)
         n = _count_unknowns(blocks, vectors)
+        require_room(team, _owner(blocks), n)
         lo, hi = data.box(bounds, n)
         for model in filter(None, models):
             lo, hi = data.box((np.maximum(lo, model.bounds[0]), np.minimum(hi, model.bounds[1])), n)
@@ -87,6 +96,11 @@ def check_constraints(team: Team, constraints: object, bounds: object, **vectors
         if isinstance(block, CheckedSmooth) and isinstance(block.g, functions.OneSidedRows):
             block.g.bounds = lo, hi
     return Constraints(blocks, lo, hi, found, labels)
+
+
+def _owner(blocks: Sequence[Checked]) -> str:
+    """What tells how many unknowns there are."""
+    return next((block.name for block in blocks if block.unknowns), "x0")
 
 
 def _label(given: object, place: str) -> str:
@@ -176,6 +190,7 @@ def _check_linear(team: Team, given: Linear, prefix: str) -> CheckedLinear:
     A = team.matrix_or_operators(given.A, f"{prefix}A") if isinstance(given.A, data.RowBlocks) else given.A
     if isinstance(A, LinearOperator | OperatorBlocks):
         m, named = A.shape[0], Named(f"{prefix}names", names)
+        lower, upper = ((data.flattened(side, m), name) for side, name in (lower, upper))
         data.row_orders(named, [Named(name, data.entry_names(side)) for side, name in (lower, upper)])
         low, high = (
             vector(data.in_row_order(named, side, name), name, m, finite=False)
@@ -189,6 +204,7 @@ def _check_linear(team: Team, given: Linear, prefix: str) -> CheckedLinear:
         raise InputError(f"{prefix}row_norms is for a LinearOperator; a matrix's norms are computed")
     else:
         A = team.rows(data.without_sides(A, lower[0], upper[0]), f"{prefix}A")
+        lower, upper = ((data.flattened(side, len(A)), name) for side, name in (lower, upper))
         sides = [team.numbers(data.with_id_column(side, given.A), name) for side, name in (lower, upper)]
         if names is not None and not data.is_default(team.named(A).names):
             names = None  # they are only for reports, since A has names of its own

@@ -3,6 +3,7 @@
 Each module imports only from those below it:
 
     convert/               `parsolve convert`, which alone is imported by its own name
+    settling               what several files must agree on: the rows to drop, and their columns
     names, arguments       pairing inputs by their names; vectors and bounds
     stacks                 building the blocks of `row_blocks`
     sources                `as_rows`, from anything that a user gives
@@ -13,11 +14,13 @@ Each module imports only from those below it:
     writing                writing a file by rename
 """
 
-from parsolve.data.arguments import box, compact_vector, vector
+from parsolve.data.arguments import box, compact_vector, flattened_bounds, vector
 from parsolve.data.blocks import canonical, checksum, dense, read_only, require_finite, returned, standard
 from parsolve.data.containers import as_table, index_of, is_from
-from parsolve.data.formats import split_path
+from parsolve.data.formats.base import require_memory
 from parsolve.data.formats.models import Model, is_model, read_model
+from parsolve.data.formats.paths import is_glob, is_present, parts_of, split_path
+from parsolve.data.formats.text.decoding import Text
 from parsolve.data.headers import RowNames, as_header, is_default, joined
 from parsolve.data.names import (
     Named,
@@ -47,6 +50,7 @@ from parsolve.data.rows import (
     local_rows,
     row_blocks,
 )
-from parsolve.data.sources import DaskRows, as_rows
+from parsolve.data.settling import with_same_indices, without_missing
+from parsolve.data.sources import DaskRows, as_rows, flattened
 from parsolve.data.stacks import Outline, Stack, StackedOperator, StackOrder, common_outline
 from parsolve.data.writing import remove_leftovers, replacing, require_writable

@@ -10,7 +10,7 @@ import numpy as np
 from parsolve.data.blocks import dense, require_finite
 from parsolve.data.containers import numbers_of
 from parsolve.data.rows import RowsLike
-from parsolve.data.sources import as_rows
+from parsolve.data.sources import as_rows, flattened
 from parsolve.errors import InputError, callers_level
 
 
@@ -62,6 +62,16 @@ def box(bounds: Any, size: int) -> tuple[np.ndarray, np.ndarray]:
         j = int(empty.argmax())
         raise InputError(f"bounds leave no value for unknown {j}: lower {lo[j]}, upper {hi[j]}")
     return lo, hi
+
+
+def flattened_bounds(bounds: Any, size: int) -> Any:
+    """`bounds`, with each side that is an image of `size` entries as a vector."""
+    if hasattr(bounds, "lb") and np.ndim(bounds.lb) > 1:
+        bounds = (np.squeeze(bounds.lb), np.squeeze(bounds.ub))
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        return bounds
+    lo, hi = (flattened(side, size) for side in bounds)
+    return bounds if lo is bounds[0] and hi is bounds[1] else (lo, hi)
 
 
 def _could_be_pairs(bounds: Sequence[RowsLike]) -> bool:

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 
 from parsolve.data.containers import is_from, numbers_of
 from parsolve.data.rows import Block, RowsLike, csr_view, float_type
-from parsolve.data.structure import as_csr
+from parsolve.data.structure import as_csr, require_sound
 from parsolve.errors import InputError
 from parsolve.jit import inline, kernel
 
@@ -58,6 +58,7 @@ def returned(value: RowsLike, name: str) -> Block:
         value = numbers_of(value, name)
     if not isinstance(value, sp.sparray | sp.spmatrix):
         return np.asarray(value)
+    require_sound(value, name)
     return canonical(value) if value.ndim == 2 and value.dtype.kind in "biuf" else value.toarray()
 
 

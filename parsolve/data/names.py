@@ -15,7 +15,7 @@ import numpy as np
 
 from parsolve.data.blocks import dense, standard
 from parsolve.data.containers import column_names, index_of
-from parsolve.data.formats import split_path
+from parsolve.data.formats.paths import split_path
 from parsolve.data.headers import (
     Header,
     LooseNames,
@@ -165,12 +165,14 @@ def without_sides(matrix: Given, *sides: RowsLike) -> Given | File:
     if not is_file(matrix):
         return matrix
     table = as_file(matrix)
+    path, sheet = split_path(table.path)
+    prefix = "" if sheet is None else f"{sheet}:"
     taken = [
-        column
-        for path, column in (split_path(as_file(side).path) for side in sides if is_file(side))
-        if column is not None and os.path.realpath(path) == os.path.realpath(table.path)
+        member.removeprefix(prefix)
+        for other, member in (split_path(as_file(side).path) for side in sides if is_file(side))
+        if member and member.startswith(prefix) and os.path.realpath(other) == os.path.realpath(path)
     ]
-    return replace(table, without=tuple(dict.fromkeys(taken))) if taken else table
+    return replace(table, without=tuple(dict.fromkeys((*table.without, *taken)))) if taken else table
 
 
 def in_column_order(columns: Sequence[str] | None, vector: Given, name: str) -> Given | Rows | np.ndarray:

@@ -44,7 +44,20 @@ class File:
     """Whether the table may lack its label column, as a test set does."""
     id_optional: bool = False
     without: tuple[str, ...] = ()
-    """Columns that are used for something else, and are left out unless `columns` asks for them."""
+    """Columns that are excluded or used for something else: left out, unless `columns` asks for them."""
+    without_optional: bool = False
+    drop_missing: bool = False
+    """Whether a missing value is read as NaN, or as an empty label, so that its row can be found."""
+    dropped: tuple[int, ...] = ()
+    """The rows to leave out, in rising order. `without_missing` finds them."""
+    entries: int | None = None
+    """For a vector: an array of any shape will do, if it has so many entries."""
+    indices: tuple[int, int] | None = None
+    """For libsvm's format: the index of the first column, and one past the last."""
+
+    def kept(self, count: int) -> np.ndarray:
+        """The numbers in the file of the `count` rows that are not dropped."""
+        return np.delete(np.arange(count + len(self.dropped)), list(self.dropped))
 
 
 @dataclass(frozen=True)

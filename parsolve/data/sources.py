@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from contextlib import suppress
+from dataclasses import replace
+from math import prod
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,12 +13,14 @@ import scipy.sparse as sp
 from parsolve.data.containers import as_table, column_names, index_of, is_dask, is_from, numbers_of
 from parsolve.data.formats import open_file
 from parsolve.data.headers import RowNames
-from parsolve.data.rows import ArrayRows, Block, LocalPart, RowBlocks, Rows, RowsLike, as_file, is_file
+from parsolve.data.rows import ArrayRows, Block, File, LocalPart, RowBlocks, Rows, RowsLike, as_file, is_file
 from parsolve.data.structure import as_csr, require_sound
 from parsolve.errors import InputError
 
 if TYPE_CHECKING:
     import dask.array as da
+
+Given = TypeVar("Given")
 
 
 def as_rows(value: RowsLike, name: str, ndim: int | None = 2) -> Rows:
@@ -38,6 +43,29 @@ def as_rows(value: RowsLike, name: str, ndim: int | None = 2) -> Rows:
     if not rows.shape or ndim not in (None, len(rows.shape)):
         raise _wrong_shape(rows.name, rows.shape, ndim)
     return rows
+
+
+def flattened(value: Given, size: int) -> Given | File | LocalPart | np.ndarray:
+    """An image or a sinogram of `size` entries as a vector, row after row. Anything else is left as it is.
+
+    The shape of a data frame is never taken for that of an image. A rank's own part may have any size.
+    """
+    if is_file(value):
+        return replace(as_file(value), entries=size)
+    own = isinstance(value, LocalPart)
+    array: Any = value.part if isinstance(value, LocalPart) else value
+    if isinstance(array, list) and array and isinstance(array[0], list):
+        with suppress(ValueError):
+            array = np.array(array, dtype=np.float64)
+    shape = (
+        array.shape
+        if hasattr(array, "ravel") or (is_from(array, "xarray") and hasattr(array, "shape"))
+        else ()
+    )
+    if len(shape) < 2 or _is_flat(shape) or not (own or prod(shape) == size):
+        return value
+    flat = (array.data if is_from(array, "xarray") else array).ravel()
+    return LocalPart(flat) if own else flat
 
 
 def _wrong_shape(name: str, shape: tuple[int, ...], ndim: int | None) -> InputError:

@@ -17,6 +17,7 @@ from parsolve.data import (
     RowsLike,
     as_rows,
     canonical,
+    flattened,
     in_column_order,
     in_row_order,
     with_id_column,
@@ -46,13 +47,14 @@ def row_values(given: Given, default: float, rows: Rows, file: File) -> np.ndarr
     """An input with a number for each of `rows`, which are those of `file`, in their order."""
     if not isinstance(given, File):
         return values(given, default, len(rows))
-    side = as_rows(with_id_column(given, file), "vector", ndim=1)
+    side = as_rows(flattened(with_id_column(given, file), len(rows)), "vector", ndim=1)
     return values(in_row_order(Named(rows.name, rows.row_names()), side, given.path), default, len(rows))
 
 
 def column_values(given: Given, default: float, rows: Rows) -> np.ndarray:
     """An input with a number for each column of `rows`, in their order."""
-    return values(in_column_order(rows.columns, given, "vector"), default, rows.shape[1])
+    size = rows.shape[1]
+    return values(in_column_order(rows.columns, flattened(given, size), "vector"), default, size)
 
 
 def values(given: RowsLike, default: float, size: int) -> np.ndarray:

@@ -17,6 +17,8 @@ from parsolve.feasibility.superiorization import Function, Superiorization, Tota
 from parsolve.run import Options, Run, Status, collective
 
 TOL = 1e-6
+_AUTO_VECTORS, _PLAIN_VECTORS = 28, 4
+"""The vectors of the unknowns that "auto" keeps, mostly as its history, and that any other method does."""
 
 
 @collective
@@ -52,6 +54,7 @@ def feasible_point(
         blocks, lo, hi = checked.blocks, checked.lo, checked.hi
         with run.team.together():
             method = one_of(method, "method", METHODS)
+            checked.require_room(run.team, _AUTO_VECTORS if method == "auto" else _PLAIN_VECTORS)
             tol = TOL if tol is None else positive(tol, "tol", or_zero=True)
             if (relaxation := positive(relaxation, "relaxation")) >= 2:
                 raise InputError(f"relaxation must lie between 0 and 2, not {relaxation}")

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from parsolve.data import File, replacing, split_path
+from parsolve.data import File, is_present, replacing, split_path
 from parsolve.errors import InputError
 from parsolve.run.archive import read_archive, write_archive
 from parsolve.run.results import Outcome
@@ -41,7 +41,8 @@ def write_result(path: str, result: ResultFile) -> None:
 
     def described(file: File) -> dict[str, object]:
         absolute = os.path.abspath(file.path)
-        return {"file": vars(file) | {"path": absolute}, "relative": os.path.relpath(absolute, folder)}
+        chosen = {name: value for name, value in vars(file).items() if value != getattr(File(""), name)}
+        return {"file": chosen | {"path": absolute}, "relative": os.path.relpath(absolute, folder)}
 
     inputs = json.dumps(result.inputs, default=described)
     arrays: dict[str, ArrayLike] = {"command": result.command, "inputs": inputs}
@@ -65,7 +66,7 @@ def read_result(path: str) -> ResultFile:
         if value.keys() != {"file", "relative"}:
             return value
         file, moved = File(**value["file"]), os.path.join(Path(path).resolve().parent, value["relative"])
-        exists = os.path.exists(split_path(moved)[0])
+        exists = is_present(split_path(moved)[0])
         return dataclasses.replace(
             file,
             path=os.path.normpath(moved) if exists else file.path,

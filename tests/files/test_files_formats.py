@@ -57,6 +57,13 @@ def save_parquet(path, array=X):
     pq.write_table(pa.table([*array.T], [f"c{j}" for j in range(array.shape[1])]), path, row_group_size=7)
 
 
+def save_classic_netcdf(path):
+    with scipy.io.netcdf_file(path, "w") as file:
+        file.createDimension("row", None)
+        file.createDimension("column", X.shape[1])
+        file.createVariable("X", "d", ("row", "column"))[:] = X
+
+
 ON_DISK = {
     "plain.npy": lambda path: np.save(path, X),
     "fortran.npy": lambda path: np.save(path, np.asfortranarray(X)),
@@ -68,6 +75,7 @@ ON_DISK = {
     "chunked.h5": lambda path: save_hdf5(path, X.astype("i2"), chunks=(4, 2), compression="gzip"),
     "new.mat": save_matlab_73,
     "plain.parquet": save_parquet,
+    "classic.nc": save_classic_netcdf,
 }
 PARSED = {
     "packed.npz": lambda path: np.savez_compressed(path, X),
@@ -83,6 +91,8 @@ PARSED = {
     "entries.mtx": lambda path: scipy.io.mmwrite(path, sp.coo_array(X)),
     "plain.csv": lambda path: np.savetxt(path, X, delimiter=","),
     "packed.txt.gz": lambda path: np.savetxt(path, X),
+    "packed.txt.bz2": lambda path: np.savetxt(path, X),
+    "packed.txt.xz": lambda path: np.savetxt(path, X),
 }
 FORMATS = ON_DISK | PARSED
 
@@ -306,7 +316,7 @@ def test_refusals(tmp_path):
 
 def test_an_archive_that_expands_past_memory_is_refused_unopened(tmp_path, monkeypatch):
     np.savez_compressed(tmp_path / "zeros.npz", np.broadcast_to(0.0, (9000, 1000)))
-    monkeypatch.setattr("parsolve.data.formats.base.free_memory", lambda: 10**7)
+    monkeypatch.setattr("parsolve.data.formats.base.free_memory", lambda *_: 10**7)
     monkeypatch.delattr(np.lib.format, "read_array")
     with pytest.raises(InputError, match="needs 0.072 GB of memory"):
         as_rows(tmp_path / "zeros.npz", "A")

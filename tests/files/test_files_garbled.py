@@ -26,7 +26,7 @@ TEXTS = {"free.mps": MPS, "fixed.mps": FIXED, "model.lp": LP, "labelled.csv": LA
 SAVERS = FORMATS | {name: lambda path, text=text: path.write_text(text) for name, text in TEXTS.items()}
 SAVERS["plain.mat"] = lambda path: scipy.io.savemat(path, {"A": X})
 SAVERS["struct.mat"] = lambda path: scipy.io.savemat(path, {"S": {"note": "text", "inner": {"A": X[:2]}}})
-CHECKSUMMED = (".npz", ".gz")
+CHECKSUMMED = (".npz", ".gz", ".bz2", ".xz")
 
 
 def garble(content, rng):

@@ -97,7 +97,7 @@ def test_no_row_is_lost_without_a_header(read, content):
         (BODY.replace("1.5", "abc"), "line 1, column 0"),
         (BODY.replace("1.5", ""), "line 1, column 0"),
         ("x,y,z\n1,abc,3\n", "line 2, column 'y'"),
-        ("x,ok\n1,True\n2,False\n", "line 2, column 'ok'"),
+        ("x,ok\n1,True\n2,maybe\n", "line 2, column 'ok'"),
         ("x,cost\n1,USD 5\n2,USD 7\n", "line 2, column 'cost'"),
         ("x\ty\tz\n1\t\t3\n\t2\t3\n", "line 2, column 'y': the cell is empty"),
         ("about 1.5\n2\n3\n", "line 1"),

@@ -51,7 +51,7 @@ def test_bounds_that_linprog_would_read_otherwise_get_a_warning():
     [
         (lambda: ps.feasible_point(ps.Linear([[1]], 0), maxiter=3), "did you mean max_iter"),
         (lambda: ps.Hull([[1.0]]).contains([1.0], tolerance=1), "no option tolerance; did you mean tol"),
-        (lambda: ps.feasible_point("model.lp"), "read_lp"),
+        (lambda: ps.feasible_point("model.lp"), "cannot read model.lp"),
         (lambda: ps.minimize(np.sum, [1.3, 0.7], jac=np.ones_like), "x0="),
         (lambda: ps.Hull(pd.DataFrame({"x": [1.0], "kind": ["a"]})), "drop column 'kind'"),
         (

@@ -13,11 +13,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from parsolve.data.convert.writers import WRITERS, write_store
-from parsolve.data.formats import MARKET, MODEL, TABLE, identify, open_file
+from parsolve.data.formats import identify, open_file
 from parsolve.data.formats.base import Request, reading
 from parsolve.data.formats.columns import as_ids, as_labels
+from parsolve.data.formats.detection import MARKET, MODEL, TABLE
 from parsolve.data.formats.market import Market
+from parsolve.data.formats.missing import incomplete, tell_of_dropped, without_rows
 from parsolve.data.formats.models import read_model
+from parsolve.data.formats.paths import parts_of
 from parsolve.data.formats.text.decoding import Text
 from parsolve.data.formats.text.tables import Table
 from parsolve.data.rows import PIECE, ArrayRows, Block, File, Rows, balanced_cuts, ranges
@@ -32,7 +35,8 @@ def convert(file: File, target: str) -> tuple[int, ...]:
     """Write the rows of `file` in the format that the ending of `target` names, and return their shape."""
     with reading(file.path):
         _, request = identify(file)
-    if os.path.exists(target) and os.path.samefile(request.file.path, target):
+        sources = parts_of(request.file.path) if os.path.exists(target) else []
+    if any(os.path.samefile(source, target) for source in sources):
         raise InputError(f"{target} would overwrite the input; choose another name")
     write = WRITERS.get(Path(target).suffix.lower())
     if write is None:
@@ -50,7 +54,8 @@ def convert(file: File, target: str) -> tuple[int, ...]:
         tempfile.TemporaryDirectory(".part", ".parsolve-", Path(target).resolve().parent) as scratch,
         replacing(target) as temporary,
     ):
-        pieces = counted(_pieces(file, scratch))
+        pieces = _pieces(file, scratch)
+        pieces = counted(_complete(pieces, file.path) if file.drop_missing else pieces)
         write(pieces if write is write_store else _densely(pieces, scratch), temporary, file, scratch)
         if not prod(shape):
             raise InputError(f"{file.path} holds no numbers")
@@ -74,6 +79,19 @@ def _pieces(file: File, scratch: str) -> Iterator[ArrayRows]:
             for block in rows.pieces(0, len(rows)):
                 yield _labelled(block, rows, start)
                 start += block.shape[0]
+
+
+def _complete(pieces: Iterator[ArrayRows], name: str) -> Iterator[ArrayRows]:
+    """`pieces` without the rows that lack a value."""
+    dropped, count = [np.zeros(0, np.int64)], 0
+    for piece in pieces:
+        lacking = np.flatnonzero(incomplete(piece))
+        dropped.append(count + lacking)
+        count += len(piece)
+        kept = without_rows(piece, lacking)
+        yield _labelled(kept.read(0, len(kept)), kept, 0)
+    if len(rows := np.concatenate(dropped)):
+        tell_of_dropped(name, rows, count)
 
 
 def _table_pieces(request: Request) -> Iterator[ArrayRows]:

@@ -1,95 +1,104 @@
-"""Files as row sources. To add a format, write its module and give it a line in `FORMATS`.
+"""Files as row sources. detection.py lists the formats, and each has a module.
 
-The module has `open_rows(request: Request) -> Rows`, and is imported when such a file is first opened. It
-returns `ArrayRows` if the file must be parsed whole, and a kind of `FileRows` if a range of rows can be read.
+A module returns `ArrayRows` if the file must be parsed whole, and a kind of `FileRows` if a range of rows can
+be read.
 """
 
 import os
-from dataclasses import dataclass, replace
-from importlib import import_module
+import shutil
+import tempfile
+from dataclasses import replace
+from math import prod
+
+import numpy as np
 
 from parsolve.data.blocks import dense
-from parsolve.data.formats.base import FileRows, Request, reading, require_file, require_memory
+from parsolve.data.formats.archives import require_room, unpacked
+from parsolve.data.formats.base import FileRows, Request, reading, require_memory
 from parsolve.data.formats.columns import PickedRows, pick_columns
-from parsolve.data.formats.models import HEAD, model_form
-from parsolve.data.formats.text.decoding import Text
+from parsolve.data.formats.detection import Format, format_of
+from parsolve.data.formats.missing import without_rows
+from parsolve.data.formats.paths import split_path
 from parsolve.data.rows import ArrayRows, File, Rows
 from parsolve.errors import InputError
-
-
-@dataclass(frozen=True)
-class Format:
-    module: str
-    signatures: tuple[bytes, ...] = ()
-    """What such a file starts with."""
-    endings: tuple[str, ...] = ()
-    """They decide if no format's signature fits."""
-    has_members: bool = False
-    """Whether path:name is one of the file's arrays. Otherwise it is a column."""
-    is_table: bool = False
-    """Whether the module chooses the columns that a `File` asks for. Otherwise they go by position."""
-
-
-_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
-_MATLAB_HEADER = 512  # bytes of text that MATLAB 7.3 writes before that signature
-
-FORMATS = (
-    Format("npy", (b"\x93NUMPY",), (".npy",)),
-    Format("npz", (b"PK\x03\x04", b"PK\x05\x06"), (".npz",), has_members=True),
-    Format("parquet", (b"PAR1\x15",), (".parquet",), is_table=True),
-    Format("matlab", (b"MATLAB 5.0 MAT-file",), (".mat",), has_members=True),
-    HDF5 := Format("hdf5", (_HDF5_SIGNATURE,), (".h5", ".hdf5"), has_members=True),
-    # Text may be gzipped and in any encoding, so `_format_of` decodes it to tell these apart.
-    MARKET := Format("market"),
-    MODEL := Format("models"),
-    TABLE := Format("text.tables", is_table=True),
-)
 
 
 def open_file(file: File, ndim: int | None, scratch: str | None = None) -> Rows:
     """The rows of a file. With `ndim=1`, a single row or column is a vector."""
     with reading(file.path):
         kind, request = identify(file, ndim == 1, scratch)
-        rows: Rows = import_module(f"{__name__}.{kind.module}").open_rows(request)
-        if not kind.is_table:
-            rows = pick_columns(rows, request.file)
+        is_packed = _is_packed(request.file.path)
+        if is_packed and not kind.is_text:
+            rows = _open_packed(request)
+        else:
+            if is_packed and file.columns is None:  # a few columns of a larger table may well fit
+                require_room(request.file.path, request.name)
+            rows = _open(kind, request)
         # A table cannot tell a vector from a column.
-        one_column = kind.is_table and ndim is None and rows.shape[1] == 1
-        return _as_vector(rows) if ndim == 1 or one_column else rows
+        if ndim == 1 or (kind.is_table and ndim is None and rows.shape[1:] == (1,)):
+            rows = _as_vector(_flat(rows, request))
+        return without_rows(rows, np.array(file.dropped)) if file.dropped else rows
 
 
 def identify(file: File, vector: bool = False, scratch: str | None = None) -> tuple[Format, Request]:
     """The format of `file`, and what to ask of it."""
     path, member = split_path(file.path)
-    require_file(path)
-    kind, located = _format_of(path), replace(file, path=path)
+    kind, located = format_of(path), replace(file, path=path)
     if member is not None and not kind.has_members:
         located, member = replace(located, columns=(member,)), None
     return kind, Request(located, file.path, member, vector, scratch)
 
 
-def split_path(path: str) -> tuple[str, str | None]:
-    """A path and what follows its colon, unless a file has that whole name."""
-    container, _, member = path.rpartition(":")
-    if os.path.exists(path) or not os.path.isfile(container):
-        return path, None
-    return container, member or None
+def _open(kind: Format, request: Request) -> Rows:
+    rows: Rows = kind.reader(request.name).open_rows(request)
+    return rows if kind.is_table else pick_columns(rows, request.file)
 
 
-def _format_of(path: str) -> Format:
-    with open(path, "rb") as stream:
-        start = stream.read(_MATLAB_HEADER + len(_HDF5_SIGNATURE))
-    signed = [kind for kind in FORMATS if start.startswith(kind.signatures)]
-    if not signed and start[_MATLAB_HEADER:] == _HDF5_SIGNATURE:
-        return HDF5
-    if found := signed or [kind for kind in FORMATS if os.path.splitext(path)[1].lower() in kind.endings]:
-        return found[0]
-    with Text(path) as text:
-        head = text.read(HEAD)
-    if model_form(text.own_name, head):
-        return MODEL
-    has_banner = head.lstrip("% ").lower().startswith("matrixmarket")
-    return MARKET if has_banner or text.own_name.lower().endswith(".mtx") else TABLE
+def _is_packed(path: str) -> bool:
+    if not os.path.isfile(path):
+        return False
+    with unpacked(path) as content:
+        return content.packed
+
+
+def _open_packed(request: Request) -> Rows:
+    """A binary format, whose library needs a plain file. Without scratch space, it is then held in memory."""
+    if request.scratch is not None:
+        return _open_copy(request, request.scratch)
+    require_room(request.file.path, request.name)
+    with tempfile.TemporaryDirectory() as folder:
+        rows = _open_copy(request, folder)
+        held = ArrayRows(rows.read(0, len(rows)).copy(), rows.name, rows.columns)
+        held.labels, held.ids, held.index = rows.labels, rows.ids, rows.row_names()
+        return held
+
+
+def _open_copy(request: Request, folder: str) -> Rows:
+    path = request.file.path
+    with unpacked(path) as content:
+        if (content.size or 0) > shutil.disk_usage(folder).free:
+            raise InputError(f"{path} unpacks to {content.size:,} bytes, more than {folder} has free")
+        copy = os.path.join(folder, f"unpacked{os.path.splitext(content.name)[1]}")
+        with open(copy, "wb") as target:
+            shutil.copyfileobj(content.stream, target)
+    try:
+        return _open(format_of(copy), replace(request, file=replace(request.file, path=copy)))
+    except InputError as error:
+        raise InputError(str(error).replace(copy, path)) from None
+
+
+def _flat(rows: Rows, request: Request) -> Rows:
+    """An image or a sinogram as a vector, row after row, if it has just the entries that were asked for."""
+    size = prod(rows.shape)
+    if size != request.file.entries or rows.shape in ((size,), (size, 1), (1, size)) or rows.columns:
+        return rows
+    if ".mat." in f"{os.path.basename(request.file.path).lower()}.":
+        raise InputError(
+            f"{rows.name} has the shape {rows.shape}, which MATLAB counts by columns and NumPy by rows; "
+            "save it as a vector"
+        )
+    require_memory(8 * size, rows.name)
+    return ArrayRows(dense(rows.read(0, len(rows))).reshape(-1), rows.name)
 
 
 def _as_vector(rows: Rows) -> Rows:

@@ -13,7 +13,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import PurePosixPath
 from typing import IO, NamedTuple, cast
 
-from parsolve.data.formats.base import free_memory
+from parsolve.data.formats.base import free_memory, require_memory
 from parsolve.data.headers import listed
 from parsolve.errors import InputError
 
@@ -66,12 +66,7 @@ def require_room(path: str, name: str, copies: int = 1) -> None:
                 return
             seen += _STEP
             size = seen * os.path.getsize(path) // file.tell()
-        if size is not None and size > room:
-            raise InputError(
-                f"{name} unpacks to about {size / 1e9:.3g} GB, too much for the {room * copies / 1e9:.3g} GB "
-                "of memory that are free. If it really is that large, `parsolve convert` it and spread it "
-                "over more nodes"
-            )
+        require_memory(copies * (size or 0), f"{name}, once unpacked,")
 
 
 class _Sipped(io.FileIO):

@@ -3,7 +3,7 @@
 import copy
 import os
 import stat
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from math import prod
@@ -19,6 +19,7 @@ from parsolve.errors import InputError
 
 MOST_EXPANSION = 1032
 """Deflate, and so gzip and zip, cannot compress by more than this factor."""
+_CONVERT = "If it really is that large, `parsolve convert` it and spread it over more nodes"
 _WORTH_CHECKING = 2**26  # bytes; less is allocated sooner than the free memory is found
 
 
@@ -64,20 +65,22 @@ def require_file(path: str) -> None:
         raise InputError(f"{path} is empty; write it again")
 
 
-def require_memory(size: int, name: str) -> None:
+def require_memory(size: int, name: str, cure: str = _CONVERT, sharers: int = 1) -> None:
     """Refuse to allocate `size` bytes for `name` if this process cannot have them."""
-    if size > _WORTH_CHECKING and size > (free := free_memory()):
+    if size > _WORTH_CHECKING and size > (free := free_memory(sharers)):
         raise InputError(
-            f"{name} needs {size / 1e9:.3g} GB of memory, but {free / 1e9:.3g} GB are free. If it really is "
-            "that large, `parsolve convert` it and spread it over more nodes"
+            f"{name} needs {size / 1e9:.3g} GB of memory, but {free / 1e9:.3g} GB are free. {cure}"
         )
 
 
-def free_memory() -> int:
-    """The bytes that this process can still have: the least that the machine and its limits leave."""
+def free_memory(sharers: int = 1) -> int:
+    """The bytes that this process can still have: the least that the machine and its limits leave.
+
+    `sharers` processes on this machine will each ask for as much.
+    """
     import psutil
 
-    limits, used = [psutil.virtual_memory().available], psutil.Process().memory_info()
+    limits, used = [psutil.virtual_memory().available // sharers], psutil.Process().memory_info()
     with suppress(ImportError):
         import resource
 
@@ -87,7 +90,7 @@ def free_memory() -> int:
         group = Path("/sys/fs/cgroup" + Path("/proc/self/cgroup").read_text().split("0::")[1].strip())
         for folder in (group, *group.parents):
             with suppress(OSError, ValueError):
-                limits.append(int((folder / "memory.max").read_text()) - used.rss + used.shared)
+                limits.append(int((folder / "memory.max").read_text()) // sharers - used.rss + used.shared)
     return max(0, min(limits))
 
 
@@ -115,12 +118,14 @@ class FileRows(Rows):
 
     lazy = True
 
-    def __init__(self, path: str, name: str) -> None:
+    def __init__(self, path: str, name: str, files: Sequence[str] = ()) -> None:
+        """If `path` is a folder or a glob, `files` are those by which a change is noticed."""
         self.path, self.name = os.path.abspath(path), name
-        self._stamp = _stamp(path)
+        self.files = [os.path.abspath(file) for file in files or [path]]
+        self._stamps = list(map(_stamp, self.files))
 
     def visible(self) -> bool:
-        return _stamp(self.path) == self._stamp
+        return list(map(_stamp, self.files)) == self._stamps
 
     def as_floats(self) -> Rows:
         floats = copy.copy(self)

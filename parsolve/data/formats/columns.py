@@ -15,6 +15,7 @@ from parsolve.data.rows import ArrayRows, Block, File, Rows
 from parsolve.errors import InputError
 
 _LONGEST_NAME = 200  # characters; a column of longer texts holds remarks
+_NO_LABEL = ("NA", "N/A", "#N/A", "NaN", "nan", "NULL", "?")  # "none" and "-" may well be classes
 _WITH_POINT = re.compile(r"-?\d{1,15}\.\d*(e[-+]?0*\d)?", re.ASCII | re.IGNORECASE)
 
 
@@ -48,7 +49,7 @@ def choose_columns(
 
     label, id = find(file.label, file.label_optional), find(file.id, file.id_optional)
     if file.columns is None:
-        taken = {*unused, label, id, *map(find, file.without)}
+        taken = {*unused, label, id, *(find(column, file.without_optional) for column in file.without)}
         numbers = [j for j in range(width) if j not in taken]
     else:
         numbers = [j for j in map(find, file.columns) if j is not None]
@@ -87,16 +88,19 @@ def as_labels(cells: Sequence[str], file: File, name: str) -> np.ndarray | None:
     """Labels as text, with 3.0 as "3" so that files of different formats agree. None if all are empty."""
     spelled = {cell: cell.strip() for cell in set(cells)}
     for cell, label in spelled.items():
+        if file.drop_missing and label in _NO_LABEL:
+            spelled[cell] = ""
         if _WITH_POINT.fullmatch(label) and float(label).is_integer():
             spelled[cell] = str(int(float(label)))
     labels = as_ids([spelled[cell] for cell in cells], name)
     if (empty := labels == "").any():
         if file.label_optional and empty.all():
             return None
-        raise InputError(
-            f"{name} has no label in row {empty.argmax()} (counting from 0), column {file.label!r}; "
-            "fill it or drop the row"
-        )
+        if not file.drop_missing:
+            raise InputError(
+                f"{name} has no label in row {empty.argmax()} (counting from 0), column {file.label!r}; "
+                "fill it, or drop such rows with --drop-missing"
+            )
     return labels
 
 
@@ -104,7 +108,7 @@ class PickedRows(FileRows):
     """Some columns of a dense matrix on disk, or one of them as a vector."""
 
     def __init__(self, source: FileRows, picks: list[int] | int) -> None:
-        super().__init__(source.path, source.name)
+        super().__init__(source.path, source.name, source.files)
         self._source, self._picks, self.dtype = source, picks, source.dtype
         self.shape = (len(source),) if isinstance(picks, int) else (len(source), len(picks))
 
@@ -117,9 +121,9 @@ class PickedRows(FileRows):
 
 def pick_columns(rows: Rows, file: File) -> Rows:
     """The columns that `file` asks for, from a matrix without a header."""
-    extras = ((file.label, file.label_optional), (file.id, file.id_optional))
-    plain = file.columns is None and not file.without
-    if plain and all(c is None or (optional and not is_position(c)) for c, optional in extras):
+    extras = [(file.label, file.label_optional), (file.id, file.id_optional)]
+    extras += [(column, file.without_optional) for column in file.without]
+    if file.columns is None and all(c is None or (optional and not is_position(c)) for c, optional in extras):
         return rows
     if len(rows.shape) != 2:
         raise InputError(f"{rows.name} has no columns to choose from: its shape is {rows.shape}")

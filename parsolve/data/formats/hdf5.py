@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
 from math import prod
 from typing import TYPE_CHECKING
@@ -11,22 +12,21 @@ import numpy as np
 import scipy.sparse as sp
 
 from parsolve.data.formats.base import (
-    FileRows,
     Request,
     choose_array,
     damaged,
-    reading,
     require_memory,
     sparse_rows,
 )
-from parsolve.data.formats.netcdf import Packing, coordinate, is_bare_dimension
-from parsolve.data.headers import LooseNames, RowNames
-from parsolve.data.rows import Block, Rows, ranges
+from parsolve.data.formats.chunked import ChunkedRows, Slicer
+from parsolve.data.formats.conventions import Packing, as_coordinate
+from parsolve.data.rows import Rows
 from parsolve.errors import InputError
 
 if TYPE_CHECKING:
     import h5py
 
+_BARE_DIMENSION = b"This is a netCDF dimension but not a netCDF variable"
 _NO_NUMBERS = (b"char", b"string", b"table", b"categorical", b"datetime")  # classes of MATLAB
 
 
@@ -43,36 +43,36 @@ def open_hdf5(path: str, mode: str = "r") -> h5py.File:
         return h5py.File(path, mode)  # this process has the file open already, with locks
 
 
-class Hdf5Rows(FileRows):
-    def __init__(self, path: str, name: str, dataset: h5py.Dataset) -> None:
-        super().__init__(path, name)
-        _require_stored(dataset, name)
+class Hdf5Rows(ChunkedRows):
+    def __init__(self, request: Request, dataset: h5py.Dataset) -> None:
+        super().__init__(request.file.path, request.name)
+        _require_stored(dataset, self.name)
         self._key, self._transposed = dataset.name, "MATLAB_class" in dataset.attrs
+        self._has_dimensions = "DIMENSION_LIST" in dataset.attrs
         order = slice(None, None, -1 if self._transposed else 1)
-        self._chunk_rows = dataset.chunks[order][0] if dataset.chunks else 1
-        self._packing = Packing.of(dataset)
-        self.shape, self.dtype = dataset.shape[order], self._packing.unpacked_type
-        names = coordinate(dataset, 1)
-        if names is not None and names.dtype.kind == "U":  # loose, as most other inputs will not have them
-            self.columns = LooseNames(names.tolist())
+        packing = Packing.of(dataset.attrs, dataset.dtype, default_fill=self._has_dimensions)
+        self._describe(
+            request, dataset.shape[order], dataset.chunks[order][0] if dataset.chunks else 1, packing
+        )
 
-    def row_names(self) -> RowNames | None:
-        with reading(self.name), open_hdf5(self.path) as file:
-            return coordinate(file[self._key], 0)
-
-    def pieces(self, start: int, stop: int) -> Iterator[Block]:
-        return self.picked_pieces(start, stop, None)
-
-    def picked_pieces(self, start: int, stop: int, picks: list[int] | int | None) -> Iterator[Block]:
-        # Pieces end where chunks do, so that no chunk is unpacked twice.
-        step, width = self._chunk_rows, prod(self.shape[1:])
+    @contextmanager
+    def _opened(self) -> Iterator[Slicer]:
         with open_hdf5(self.path) as file:
             dataset = file[self._key]
-            for first, last in ranges(start // step, -(-stop // step), width * step):
-                rows = slice(max(start, first * step), min(stop, last * step))
-                stored = dataset[..., rows].T if self._transposed else dataset[rows]
-                self._packing.require_present(stored, self.name, rows.start, picks)
-                yield self._packing.unpack(stored if picks is None else stored[:, picks])
+            yield lambda rows: dataset[..., rows].T if self._transposed else dataset[rows]
+
+    def _coordinate(self, axis: int) -> np.ndarray | None:
+        if not self._has_dimensions:
+            return None
+        with open_hdf5(self.path) as file:
+            scales = file[self._key].dims[axis]
+            if (
+                not len(scales)
+                or _is_bare_dimension(names := scales[0])
+                or names.shape != (self.shape[axis],)
+            ):
+                return None
+            return as_coordinate(names[()], names.attrs)
 
 
 def open_rows(request: Request) -> Rows:
@@ -90,7 +90,7 @@ def open_rows(request: Request) -> Rows:
             item = file[choose_array(path, wanted, arrays)]
         if item.file != file:
             raise InputError(f"{name} is a link to another file; name that file")
-        return _matlab_sparse(item, name) if "MATLAB_sparse" in item.attrs else Hdf5Rows(path, name, item)
+        return _matlab_sparse(item, name) if "MATLAB_sparse" in item.attrs else Hdf5Rows(request, item)
 
 
 def _is_array(item: h5py.HLObject) -> bool:
@@ -101,7 +101,13 @@ def _is_array(item: h5py.HLObject) -> bool:
 
 
 def _is_internal(item: h5py.HLObject) -> bool:
-    return item.name.startswith("/#") or "MATLAB_sparse" in item.parent.attrs or is_bare_dimension(item)
+    return item.name.startswith("/#") or "MATLAB_sparse" in item.parent.attrs or _is_bare_dimension(item)
+
+
+def _is_bare_dimension(item: h5py.HLObject) -> bool:
+    """Whether `item` only stands for a dimension of NetCDF, and holds no numbers."""
+    name = item.attrs.get("NAME")
+    return isinstance(name, bytes) and name.startswith(_BARE_DIMENSION)
 
 
 def _require_stored(dataset: h5py.Dataset, name: str) -> None:

@@ -1,90 +1,70 @@
-"""What NetCDF and the CF conventions add to an HDF5 dataset: packing, missing values and coordinates."""
+"""Classic NetCDF files, which SciPy reads. NetCDF-4 is HDF5."""
 
-from __future__ import annotations
-
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Self
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
+from scipy.io import netcdf_file
 
+from parsolve.data.formats.base import Request, choose_array, require_memory
+from parsolve.data.formats.chunked import ChunkedRows, Slicer
+from parsolve.data.formats.conventions import Packing, as_coordinate
+from parsolve.data.rows import Rows
 from parsolve.errors import InputError
 
-if TYPE_CHECKING:
-    import h5py
-
-_BARE_DIMENSION = b"This is a netCDF dimension but not a netCDF variable"
-_DEFAULT_FILLS = {"f4": 9.969209968386869e36, "f8": 9.969209968386869e36, "i4": -(2**31) + 1}
-"""What NetCDF leaves where nothing was written. Those of shorter integers may as well be data."""
+_READABLE = (b"CDF\x01", b"CDF\x02")
 
 
-@dataclass(frozen=True)
-class Packing:
-    """A value is stored·scale + offset, unless the stored number is one of `missing`."""
-
-    stored_type: np.dtype
-    """Unsigned, if the attribute `_Unsigned` says so."""
-    unpacked_type: np.dtype
-    scale: float
-    offset: float
-    missing: np.ndarray
-
-    @classmethod
-    def of(cls, dataset: h5py.Dataset) -> Self:
-        def numbers(key: str) -> np.ndarray:
-            found = np.ravel(dataset.attrs.get(key, ()))
-            return found if found.dtype.kind in "iuf" else np.empty(0)
-
-        stored = dataset.dtype.newbyteorder("=")
-        missing = [*numbers("_FillValue"), *numbers("missing_value")]
-        if "_FillValue" not in dataset.attrs and "DIMENSION_LIST" in dataset.attrs:
-            missing += [fill for code, fill in _DEFAULT_FILLS.items() if stored == code]
-        if stored.kind == "f":  # the attribute may be more precise than the data
-            with np.errstate(over="ignore"):
-                missing = [stored.type(value) for value in missing]
-        if stored.kind == "i" and dataset.attrs.get("_Unsigned") in ("true", b"true"):
-            stored = np.dtype(f"u{stored.itemsize}")
-        scale, offset = numbers("scale_factor")[:1], numbers("add_offset")[:1]
-        packed = (scale != 1).any() or (offset != 0).any()
-        unpacked = np.result_type(stored, np.float32, *scale, *offset) if packed else stored
-        return cls(stored, unpacked, float(scale.prod()), float(offset.sum()), np.array(missing))
-
-    def require_present(
-        self, stored: np.ndarray, name: str, start: int, picks: list[int] | int | None
-    ) -> None:
-        """Name the first missing value in the columns `picks` of `stored`, which begins at row `start`."""
-        if not len(self.missing):
-            return
-        absent = np.isin(stored, self.missing)
-        if picks is not None:
-            absent &= np.isin(np.arange(stored.shape[1]), picks)
-        if absent.any():
-            row, *column = at = np.unravel_index(absent.argmax(), absent.shape)
-            place = f"row {start + row}" + (f", column {column[0]}" if column else "")
+def open_rows(request: Request) -> Rows:
+    with open(request.file.path, "rb") as file:
+        if file.read(4) not in _READABLE:
             raise InputError(
-                f"{name} has a missing value in {place} (counting from 0), marked by the fill value "
-                f"{stored[at]:g}; replace it or drop the row"
+                f"{request.name} is not classic NetCDF with 32- or 64-bit offsets, nor NetCDF-4; if it is "
+                "CDF-5, rewrite it with `nccopy -k nc4`"
             )
-
-    def unpack(self, stored: np.ndarray) -> np.ndarray:
-        values = stored.astype(self.stored_type, copy=False)
-        if (self.scale, self.offset) == (1, 0):
-            return values
-        return values.astype(self.unpacked_type) * self.scale + self.offset
+    return NetcdfRows(request)
 
 
-def is_bare_dimension(item: h5py.HLObject) -> bool:
-    """Whether `item` only stands for a dimension, and holds no numbers."""
-    name = item.attrs.get("NAME")
-    return isinstance(name, bytes) and name.startswith(_BARE_DIMENSION)
+class NetcdfRows(ChunkedRows):
+    def __init__(self, request: Request) -> None:
+        super().__init__(request.file.path, request.name)
+        with _mapped(self.path) as file:
+            arrays = [key for key, item in file.variables.items() if item.shape and item.typecode() != "c"]
+            data = [key for key in arrays if key not in file.dimensions]  # the others are coordinates
+            self._key = choose_array(
+                request.file.path, request.member, arrays if request.member else data or arrays
+            )
+            variable = file.variables[self._key]
+            packing = Packing.of(variable._attributes, variable.data.dtype, default_fill=True)
+            shape, self._dimensions = variable.shape, variable.dimensions
+        self._describe(request, shape, 1, packing)
+
+    @contextmanager
+    def _opened(self) -> Iterator[Slicer]:
+        with _mapped(self.path) as file:
+            yield lambda rows: file.variables[self._key].data[rows].copy()
+
+    def _coordinate(self, axis: int) -> np.ndarray | None:
+        dimension = self._dimensions[axis]
+        with _mapped(self.path) as file:
+            names = file.variables.get(dimension)
+            if names is None or names.dimensions[:1] != (dimension,):
+                return None
+            require_memory(8 * names.data.size, self.name)
+            stored = names.data.copy()
+        if stored.dtype.kind == "S" and stored.ndim == 2:  # a text is a row of characters
+            stored = np.array([row.tobytes().rstrip(b"\0 ") for row in stored])
+        return as_coordinate(stored, names._attributes) if stored.ndim == 1 else None
 
 
-def coordinate(dataset: h5py.Dataset, axis: int) -> np.ndarray | None:
-    """The names along an axis. Times are left out, since each file counts them from a date of its own."""
-    if "DIMENSION_LIST" not in dataset.attrs or axis >= dataset.ndim or not len(dataset.dims[axis]):
-        return None
-    names = dataset.dims[axis][0]
-    if is_bare_dimension(names) or names.shape != (dataset.shape[axis],):
-        return None
-    if names.dtype.kind in "OS":
-        return np.array(names.asstr(errors="replace")[()], dtype=str)
-    return None if " since " in str(names.attrs.get("units")) else Packing.of(names).unpack(names[()])
+@contextmanager
+def _mapped(path: str) -> Iterator[netcdf_file]:
+    with open(path, "rb") as stream:
+        file = netcdf_file(stream, mmap=True)
+        try:
+            yield file
+        finally:
+            with warnings.catch_warnings():  # that the map stays open until its last view is gone
+                warnings.simplefilter("ignore", RuntimeWarning)
+                file.close()

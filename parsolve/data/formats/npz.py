@@ -73,8 +73,6 @@ def open_rows(request: Request) -> Rows:
     path, wanted = request.file.path, request.member
     with zipfile.ZipFile(path) as zipped:
         archive = _Archive(zipped, path, request.name, request.scratch)
-        if "[Content_Types].xml" in zipped.namelist() or "mimetype" in zipped.namelist():
-            raise InputError(f"{path} is a spreadsheet; save the sheet as CSV")
         if wanted is None and {"format", "shape", "data"} <= archive.members.keys():
             return _sparse(archive)
         return archive.rows(choose_array(path, wanted, archive.members))

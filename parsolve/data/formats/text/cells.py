@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parsolve.data.formats.text.layout import Layout
-from parsolve.data.formats.text.numbers import decimal_mark, is_number, to_number
+from parsolve.data.formats.text.numbers import TRUTHS, decimal_mark, is_missing, is_number, to_number
 from parsolve.data.formats.text.records import COMMENT_MARKS, Record, records
 from parsolve.data.headers import LooseNames
 from parsolve.errors import InputError
@@ -38,8 +38,10 @@ class Parser:
         numbers: list[int],
         texts: Sequence[int] = (),
         mark: str | None = None,
+        missing_as_nan: bool = False,
     ) -> None:
         self.name, self.layout, self.numbers, self.texts, self.mark = name, layout, numbers, texts, mark
+        self.missing_as_nan = missing_as_nan
         self.line = layout.start
         """The number of the next chunk's first line."""
         self._least = max(set(range(layout.width)) - layout.blank, default=0) + 1
@@ -100,7 +102,7 @@ class Parser:
 
         layout = self.layout
         types = dict.fromkeys(layout.blank, pa.null()) | dict.fromkeys(self.texts, pa.string())
-        types |= dict.fromkeys(self.numbers, pa.float64())
+        types |= {j: pa.bool_() if j in layout.truths else pa.float64() for j in self.numbers}
         with suppress(pa.ArrowException, ValueError):
             table = csv.read_csv(
                 pa.py_buffer(chunk.encode()),
@@ -109,14 +111,21 @@ class Parser:
                 csv.ConvertOptions(
                     column_types={str(j): kind for j, kind in types.items()},
                     include_columns=[*map(str, types)],
-                    null_values=[""],
+                    null_values=["", "NA"] if self.missing_as_nan and not layout.blank else [""],
+                    true_values=["True", "TRUE", "true"],
+                    false_values=["False", "FALSE", "false"],
                     decimal_point=self.mark or ".",
                 ),
             )
-            batches = table.select([*map(str, self.numbers)]).to_batches()
-            numbers = np.concatenate([np.asarray(batch.to_tensor()) for batch in batches])
+            chosen = table.select([*map(str, self.numbers)])
+            if layout.truths:
+                chosen = chosen.cast(pa.schema([(name, pa.float64()) for name in chosen.column_names]))
+            tensors = (batch.to_tensor(null_to_nan=self.missing_as_nan) for batch in chosen.to_batches())
+            numbers = np.concatenate([np.asarray(tensor) for tensor in tensors])
+            absent = np.isnan(numbers)  # a row with nothing else may be empty, and so no row at all
+            complete = not (absent.all(axis=1) if self.missing_as_nan else absent).any()
             swallowed = '"' in chunk and len(numbers) <= chunk.strip("\n").count("\n")  # by an open quote
-            if not swallowed and not np.isnan(numbers).any():
+            if complete and not swallowed:
                 return Parsed(numbers, [table[str(j)].to_pylist() for j in self.texts])
         return None
 
@@ -177,15 +186,20 @@ class Parser:
         cell, names = row.cells[j].strip(), self.layout.names
         if (number := to_number(cell, self.mark or ".")) is not None:
             return number
+        if j in self.layout.truths and cell.lower() in TRUTHS:
+            return TRUTHS[cell.lower()]
+        if self.missing_as_nan and is_missing(cell):
+            return np.nan
         column = f"column {names[j]!r}" if names and names[j] else f"column {j} (counting columns from 0)"
-        if not cell:
-            problem = "the cell is empty; fill it or delete the row"
+        if is_missing(cell):
+            found = f"{cell!r} is not a number" if cell else "the cell is empty"
+            problem = f"{found}; fill it in, or drop the rows with missing values by --drop-missing"
         elif is_number(cell):
             problem = f"{cell!r} does not have the decimal mark {self.mark!r} of the other numbers; use one"
         elif j in self.layout.text:
             problem = (
-                f"{cell[:40]!r} is not a number; name this column with --label or --id, or choose the "
-                "numeric ones with --columns"
+                f"{cell[:40]!r} is not a number; name this column with --label or --id, leave it out with "
+                "--exclude-columns, or choose the numeric ones with --columns"
             )
         else:
             problem = f"{cell[:40]!r} is not a number; correct it or delete the row"

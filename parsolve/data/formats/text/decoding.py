@@ -4,6 +4,7 @@ import codecs
 import io
 import os
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import Any, Self
@@ -29,7 +30,7 @@ class Text:
 
     def __init__(self, path: str) -> None:
         self.path = path
-        self.legacy = False
+        self._legacy = False
         """Whether some bytes so far were not UTF-8, and were taken as Windows-1252."""
         with unpacked(path) as content:
             start, self.packed, self.own_name = content.stream.read(4096), content.packed, content.name
@@ -56,12 +57,21 @@ class Text:
     def chunks(self, size: int = _CHUNK) -> Iterator[str]:
         return iter(lambda: self.read(size), "")
 
+    def warn_if_legacy(self, name: str) -> None:
+        if self._legacy:
+            warnings.warn(
+                f"{name} is not in the UTF-8 encoding, so its names and labels were read as "
+                "Windows-1252; if they look wrong, save it as UTF-8, or name its code page in the "
+                "environment, as in PARSOLVE_ENCODING=cp1251",
+                stacklevel=3,
+            )
+
     def _without_stray_bytes(self, text: str) -> str:
         """`text`, in which bytes that are not UTF-8 stand as surrogates, read in its code page."""
         if not _STRAY_BYTE.search(text):
             return text
         if not (code_page := os.environ.get("PARSOLVE_ENCODING")):
-            self.legacy = True
+            self._legacy = True
             return _STRAY_BYTE.sub(_as_windows_1252, text)
         try:
             return text.encode(errors="surrogateescape").decode(code_page)

@@ -5,15 +5,13 @@ import warnings
 from collections import Counter
 from collections.abc import Sequence
 
-from parsolve.data.formats.text.numbers import is_number
+from parsolve.data.formats.text.numbers import TRUTHS, is_missing, is_number
 from parsolve.data.formats.text.records import LETTER_FIRST, Record, trimmed
 from parsolve.data.headers import folded
 from parsolve.errors import InputError
 
-_MISSING = re.compile(r"nan?|n/a|null|none|missing|#[A-Z/0]{3,8}[!?]?|[-?.]+", re.IGNORECASE)
 _ENDS_IN_NUMBER = re.compile(r"[\s$€£~<>][-+]?\d+([.,]\d+)?$")
 _CODE = re.compile(r"\d+([-/_x]\d+)+")  # names like 2019-01 and 28x28
-_TRUTH = ("true", "false")
 
 # A first row 0, 1, 2, ... may be data, or the names that pandas makes up.
 _LONGEST_CHANCE_COUNT = 20  # cells; data hardly count up for longer
@@ -99,6 +97,8 @@ class FirstRows:
     def _is_heading(self, row: Record) -> bool:
         cells = [row.cells[j] for j in self.numeric if j < len(row.cells)] if self.numeric else row.cells
         numbers = list(filter(is_number, row.cells))
+        if not self.numeric and any(cell.lower() in TRUTHS for cell in row.cells):
+            return False
         if numbers:
             return any(map(_is_word, cells)) and len(numbers) > 1 and _counts_up(numbers, "0")
         coded = (
@@ -159,12 +159,25 @@ def _is_word(cell: str) -> bool:
     """Whether `cell` could be a name, and is neither a missing value nor one like "12 kg" or "about 1.5"."""
     if (number := _ENDS_IN_NUMBER.search(cell)) and number[1]:
         return False
-    return bool(LETTER_FIRST.match(cell)) and not _MISSING.fullmatch(cell) and not is_number(cell)
+    return bool(LETTER_FIRST.match(cell)) and not is_missing(cell) and not is_number(cell)
 
 
-def is_remark(row: Record, column: int) -> bool:
-    cell = row.cells[column] if column < len(row.cells) else ""
-    return not cell or (_is_word(cell) and not _ENDS_IN_NUMBER.search(cell) and cell.lower() not in _TRUTH)
+def are_truths(cells: Sequence[str]) -> bool:
+    """Whether the cells of a column are true or false, where they are not missing."""
+    present = {cell.lower() for cell in cells if not is_missing(cell)}
+    return bool(present) and present <= TRUTHS.keys()
+
+
+def are_words(cells: Sequence[str]) -> bool:
+    """Whether the cells of a column are names or remarks, and cannot be numbers gone wrong.
+
+    A name may end in a number, like "ford 500". If all do, they may as well be amounts, like "USD 500".
+    """
+    present = [cell for cell in cells if not is_missing(cell)]
+    plain = sum(_is_word(cell) and not _ENDS_IN_NUMBER.search(cell) for cell in present)
+    if not plain or any(is_number(cell) or cell.lower() in TRUTHS for cell in present):
+        return False
+    return 2 * plain > len(present) or all(map(_is_word, present))
 
 
 def _counts_up(cells: Sequence[str], first: str) -> bool:

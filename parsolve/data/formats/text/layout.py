@@ -18,7 +18,7 @@ import re
 from dataclasses import dataclass
 
 from parsolve.data.formats.text.delimiter import find_delimiter
-from parsolve.data.formats.text.header import FirstRows, is_remark
+from parsolve.data.formats.text.header import FirstRows, are_truths, are_words
 from parsolve.data.formats.text.numbers import is_number
 from parsolve.data.formats.text.records import COMMENT_MARKS, records, sample, trimmed
 from parsolve.data.headers import LooseNames, folded, is_position
@@ -38,22 +38,26 @@ class Layout:
     """Columns in which most cells are no numbers."""
     words: frozenset[int] = frozenset()
     """Those of them that cannot be numbers gone wrong."""
+    truths: frozenset[int] = frozenset()
+    """Those of them that hold true and false."""
     blank: frozenset[int] = frozenset()
     """Columns with neither a name nor values."""
     index: bool = False
     """Whether the first column is the row index that pandas and R write."""
 
 
-def find_layout(lines: list[str], file: File, name: str, vector: bool) -> Layout:
+def find_layout(
+    lines: list[str], file: File, name: str, vector: bool, delimiter: str | None = None
+) -> Layout:
     """The layout of the table that starts with `lines`. With `vector`, one row or column is expected."""
     if declared := re.fullmatch(r'"?sep=(.)"?[,;\t ]*', lines[0], re.IGNORECASE):
-        delimiter, lines = declared[1], ["", *lines[1:]]
-    else:
-        delimiter = find_delimiter(lines, name, vector)
+        delimiter, lines = delimiter or declared[1], ["", *lines[1:]]
+    delimiter = delimiter or find_delimiter(lines, name, vector)
     rows = sample(lines, delimiter)
     if not rows:
         raise InputError(f"{name} is empty: it has no rows of numbers")
-    asked = {folded(c) for c in (*(file.columns or ()), file.label, file.id) if c and not is_position(c)}
+    wanted = (*(file.columns or ()), *file.without, file.label, file.id)
+    asked = {folded(c) for c in wanted if c and not is_position(c)}
     top = FirstRows(rows, name, delimiter, asked)
     header = top.header()
     body = [row for row in rows if row.line > header.line] if header else rows
@@ -64,6 +68,7 @@ def find_layout(lines: list[str], file: File, name: str, vector: bool) -> Layout
     names = top.names(header, width) if header else _commented_names(lines, rows[0].line, delimiter, width)
     filled = {j for row in body for j, cell in enumerate(row.cells) if cell}
     text = {j for j in filled if j < width and j not in top.numeric}
+    cells = {j: [row.cells[j] for row in body if j < len(row.cells)] for j in text}
     above = [row.line for row in rows if not body or row.line < body[0].line]
     return Layout(
         delimiter,
@@ -71,7 +76,8 @@ def find_layout(lines: list[str], file: File, name: str, vector: bool) -> Layout
         start=max(above, default=1 if declared else 0) + 1,
         names=names,
         text=frozenset(text if body else [0]),
-        words=frozenset(j for j in text if len(body) > 1 and all(is_remark(row, j) for row in body)),
+        words=frozenset(j for j in text if len(body) > 1 and are_words(cells[j])),
+        truths=frozenset(j for j in text if are_truths(cells[j])),
         blank=frozenset(j for j in range(width) if body and j not in filled and not (names and names[j])),
         index=names is not None and width > 1 and names[0] in ("", "Unnamed: 0"),
     )

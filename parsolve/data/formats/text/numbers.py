@@ -5,6 +5,8 @@ from collections.abc import Iterable
 
 from parsolve.errors import InputError
 
+TRUTHS = {"true": 1.0, "false": 0.0}
+_MISSING = re.compile(r"|<?nan?>?|n/a|null|none|missing|#NV|#[A-Z/0]{3,8}[!?]?|[-?.]+", re.IGNORECASE)
 _TYPOGRAPHY = str.maketrans("−－．，\xa0\u202f\u2009’dD", "--.,   'ee") | {ord("∞"): "inf"}
 _PLAIN = re.compile(r"-?\d+(?:\.\d+)?(?:e[-+]?\d+)?")
 _NUMBER = {
@@ -25,6 +27,11 @@ def to_number(cell: str, mark: str) -> float | None:
 
 def is_number(cell: str) -> bool:
     return bool(_PLAIN.fullmatch(cell)) or any(to_number(cell, mark) is not None for mark in ".,")
+
+
+def is_missing(cell: str) -> bool:
+    """Whether `cell` is empty, or one of the marks of a missing value."""
+    return _MISSING.fullmatch(cell) is not None
 
 
 def decimal_mark(cells: Iterable[str], delimiter: str, name: str) -> str | None:

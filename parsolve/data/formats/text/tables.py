@@ -24,9 +24,14 @@ _TOTAL = re.compile(r"\b(totals?|sum|summe|gesamt)\b", re.IGNORECASE)
 
 
 class Table:
-    """The chosen columns of an open text file. `with_index` adds those that may name the rows."""
+    """The chosen columns of an open text file. `with_index` adds those that may name the rows.
 
-    def __init__(self, text: Text, request: Request, with_index: bool = False) -> None:
+    A text `from_sheet` was written by xlsx.py, with tabs and decimal points.
+    """
+
+    def __init__(
+        self, text: Text, request: Request, with_index: bool = False, from_sheet: bool = False
+    ) -> None:
         file, name, head = request.file, request.name, text.read(_HEAD)
         for _ in range(_MOST_EXTENSIONS):
             if (
@@ -35,7 +40,7 @@ class Table:
             ):
                 head += text.read(_HEAD)
         lines = head.split("\n")
-        layout = find_layout(lines, file, name, request.vector)
+        layout = find_layout(lines, file, name, request.vector, "\t" if from_sheet else None)
         unused = set(layout.blank) | ({0} if layout.index else set())
         self.chosen = choose_columns(file, name, layout.names, layout.width, unused)
         words = [j for j in self.chosen.numbers if j in layout.words]
@@ -47,7 +52,9 @@ class Table:
         if with_index and self.chosen.id is None:
             candidates = dict.fromkeys([*sorted(layout.text), *[0] * layout.index])
             texts += [j for j in candidates if j not in (*self.chosen.numbers, *texts, *layout.blank)]
-        self._parser = Parser(name, layout, self.chosen.numbers, texts)
+        self._parser = Parser(
+            name, layout, self.chosen.numbers, texts, "." if from_sheet else None, file.drop_missing
+        )
         self._text, self._name, self._head = text, name, "\n".join(lines[layout.start - 1 :])
 
     def pieces(self) -> Iterator[Parsed]:
@@ -57,7 +64,11 @@ class Table:
             numbers, texts = self._parser.parse(chunk)
             if len(numbers):
                 with np.errstate(all="ignore"):
-                    count, sums, last_row = count + len(numbers), sums + numbers.sum(axis=0), numbers[-1]
+                    count, sums, last_row = (
+                        count + len(numbers),
+                        sums + np.nansum(numbers, axis=0),
+                        numbers[-1],
+                    )
                 last_line = chunk.rstrip("\n\t ,;").rpartition("\n")[2]
                 yield Parsed(numbers, texts)
         if last_row is None:
@@ -65,21 +76,15 @@ class Table:
         says_total = count > 2 and _TOTAL.search(last_line)
         if says_total and np.isclose(sums, 2 * last_row, _TOTAL_ROUNDING)[last_row != 0].any():
             raise InputError(f"{self._name} ends with a row of totals ({last_line[:40]!r}); delete that row")
-        if self._text.legacy:
-            warnings.warn(
-                f"{self._name} is not in the UTF-8 encoding, so its names and labels were read as "
-                "Windows-1252; if they look wrong, save it as UTF-8, or name its code page in the "
-                "environment, as in PARSOLVE_ENCODING=cp1251",
-                stacklevel=2,
-            )
+        self._text.warn_if_legacy(self._name)
 
 
-def open_rows(request: Request) -> ArrayRows:
+def open_rows(request: Request, from_sheet: bool = False) -> ArrayRows:
     file, name = request.file, request.name
     pieces: list[np.ndarray] = []
     columns: list[list[str]] = []
     with Text(file.path) as text:
-        table, size = Table(text, request, with_index=True), 0
+        table, size = Table(text, request, with_index=True, from_sheet=from_sheet), 0
         for numbers, texts in table.pieces():
             require_memory(size := size + numbers.nbytes, name)  # to join the pieces
             pieces.append(numbers)
