@@ -25,6 +25,8 @@ class Drivers:
     passes = 0
     alarm: Callable[[], int] | None = None
     """Gives this process's flags for `alarms`, while a loop listens for them."""
+    wants_stop: Callable[[], bool] | None = None
+    """During a solve, whether its time limit or a signal should end a wait for workers."""
 
     def once(self, function: Callable[[], T]) -> T:
         """Run `function` on the root alone; every rank gets its value or its error. Not for inner loops."""

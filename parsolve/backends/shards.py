@@ -159,6 +159,20 @@ class Shards(ABC):
         self.team.passes += is_pass
         return self._collect(Collect(function, args, "part"))
 
+    def snapshot(  # noqa: B027
+        self,
+        save: Callable[[Any], Arrays],
+        restore: Callable[..., object],
+        *,
+        after: Callable[..., object] | None = None,
+    ) -> None:
+        """Say that `restore(part, *save(part))` could now stand for all calls that changed the parts.
+
+        With `after`, it stands for those that followed the last call of that function. A method that changes
+        the parts in every step says this in every step. It is free, except that Dask now and then takes the
+        snapshot, in place of the calls that it would replay.
+        """
+
     def fetch(self, rows: np.ndarray) -> np.ndarray:
         """The given rows of the first source, dense and float64: the serial `source[rows]`."""
         wanted, places = np.unique(rows, return_inverse=True)

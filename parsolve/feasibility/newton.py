@@ -105,6 +105,7 @@ class Newton(Stage[NewtonMemory]):
         if not np.isfinite(x := x + length * dx).all():
             return False
         reduce(_advance, length, into=(), is_pass=False, changes=True)
+        problem.shards.snapshot(_pack, _unpack_own, after=_open)
         bounds.advance(length)
         memory.x, inside = x, problem.clip(x)
         state.move(inside, problem.proximity(inside))
@@ -129,6 +130,10 @@ def _begin(part: Part, x: np.ndarray, distance: float) -> tuple[()]:
 
 def _pack(part: Part) -> tuple[np.ndarray]:
     return (part.slacks.pack(),)
+
+
+def _unpack_own(part: Part, table: np.ndarray) -> None:
+    part.slacks.unpack(table)
 
 
 def _unpack(part: Part, table: np.ndarray) -> tuple[()]:

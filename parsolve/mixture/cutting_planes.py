@@ -47,6 +47,8 @@ class CuttingPlanes:
         self.problem, self.tol, self.thesis, self.warm_start = problem, tol, thesis, warm_start
         self.n = problem.n
         self.ceiling = 2 * self.n if thesis else None
+        self._opening: Callable[..., object] = DualPart.begin
+        """The call that gave the parts their first vectors."""
 
     def start(self) -> Centre:
         grid, even = self.problem.even_mixture()
@@ -61,6 +63,7 @@ class CuttingPlanes:
         return list(self.problem.shards.collect(DualPart.save))
 
     def restore(self, vectors: list[np.ndarray]) -> None:
+        self._opening = DualPart.restore
         self._change(DualPart.restore, vectors, self.ceiling)
 
     def step(self, state: Centre) -> Peaks | None:
@@ -142,6 +145,7 @@ class CuttingPlanes:
             state.mu = self._next_mu(predictor.gap_before, predictor.gap_after, q)
             step = direction(state.mu, predictor.dx * predictor.ds)
         self._change(DualPart.move, step.primal, step.dual)
+        self.problem.shards.snapshot(DualPart.vectors, DualPart.set_vectors, after=self._opening)
         state.masses, state.slacks = x + step.primal * step.dx, s + step.dual * step.ds
 
     def _next_mu(self, gap: float, predicted: float, q: int) -> float:

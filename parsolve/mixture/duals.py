@@ -40,6 +40,13 @@ class DualPart(Part):
             self.x, self.z = 1 / self.s, self.counts / self.y
         return (kernels.transposed(self.tiles, points, self.y),)
 
+    def vectors(self) -> tuple[np.ndarray, ...]:
+        """All that one step leaves to the next."""
+        return self.y, self.z, self.x, self.s
+
+    def set_vectors(self, *vectors: np.ndarray) -> None:
+        self.y, self.z, self.x, self.s = vectors
+
     def save(self) -> tuple[np.ndarray, ...]:
         """y, z, x and s in the order of the shard's rows."""
         vectors = (self.y, self.z) if self.ceiling is None else (self.y, self.z, self.x, self.s)

@@ -37,6 +37,7 @@ class Loop:
         self._team, self._watch, self._progress = team, watch, progress
         self.iterations, self._first_pass, self._earlier_seconds = 0, team.passes, 0.0
         self.resumable = self._looping = False
+        team.wants_stop = self._wants_stop
         team.share(self)
 
     @property
@@ -95,6 +96,11 @@ class Loop:
         """Stop listening, since the team may serve other solves."""
         if self._team.alarm == self._watch.alarm:
             self._team.alarm = None
+        if self._team.wants_stop == self._wants_stop:
+            self._team.wants_stop = None
+
+    def _wants_stop(self) -> bool:
+        return bool(self._watch.alarm() & ~Alarm.SAVE)
 
     def _listen(self) -> None:
         self._team.alarm = self._watch.alarm

@@ -20,6 +20,7 @@ import parsolve as ps
 from parsolve.backends import Sum, open_team
 from parsolve.backends.dask import host
 from parsolve.backends.dask.cluster import start_client
+from parsolve.backends.dask.lines import SocketLine
 
 HERE = os.path.dirname(__file__)
 WORKER = [sys.executable, "-m", "parsolve.backends.dask.worker"]
@@ -96,8 +97,8 @@ def test_sums_meet_in_a_tree_and_a_repeated_call_acts_once(cluster, monkeypatch)
     client, pids = cluster(6)
     monkeypatch.setattr(host, "FAN_OUT", 2)
     with open_team(client) as team, team.shard(tally, team.rows(A, "a")) as shards:
-        called, connect = [], team.connect
-        monkeypatch.setattr(team, "connect", lambda worker: called.append(worker) or connect(worker))
+        called, send = [], SocketLine.send
+        monkeypatch.setattr(SocketLine, "send", lambda line, *args: called.append(line) or send(line, *args))
 
         def count(victim=None):
             return shards.reduce(count_call, victim, into=[Sum()], changes=True)[0] / len(A)
@@ -130,7 +131,7 @@ def count_chunks(dask_worker):
     return sum(isinstance(value, np.ndarray) for value in dask_worker.data.values())
 
 
-def test_rows_that_come_back_different_are_refused(cluster, tmp_path):
+def test_rows_that_come_back_different_or_not_at_all_are_refused(cluster, tmp_path):
     client, pids = cluster(3)
 
     def replace_the_file(progress):
@@ -145,13 +146,32 @@ def test_rows_that_come_back_different_are_refused(cluster, tmp_path):
 
     def kill_a_holder(progress):
         if progress.iteration == 3:
-            holder = next(worker for worker, held in client.run(count_chunks).items() if held)
+            holder = max((held := client.run(count_chunks)), key=held.get)
             os.kill(client.run(os.getpid)[holder], signal.SIGKILL)
 
     chunks = [da.from_delayed(dask.delayed(unseeded, pure=False)(30), (30, 6), float) for _ in range(3)]
     sample = da.concatenate(chunks)
-    with pytest.raises(ps.BackendError, match="a gave other rows"):
-        solve(sample, callback=kill_a_holder, backend=client)
+
+    # One loss spoils three solves: this one, and those inside whose callbacks it runs.
+    def with_the_sample(progress):
+        if progress.iteration == 3:
+            with pytest.raises(ps.BackendError, match="a gave other rows"):
+                solve(sample, callback=kill_a_holder, backend=client)
+
+    def with_blocks(progress):
+        if progress.iteration == 3:
+            with pytest.raises(ps.BackendError, match="a gave other rows"):
+                solve(ps.row_blocks(lambda _: unseeded(30), 3), callback=with_the_sample, backend=client)
+
+    workers = list(client.nthreads())
+    halves = [
+        client.scatter(half, workers=w, hash=False) for half, w in zip(np.split(A, 2), workers, strict=True)
+    ]
+    scattered = da.concatenate([da.from_delayed(half, (45, 6), float) for half in halves])
+    with pytest.raises(ps.BackendError, match="chunks of a are gone, and Dask cannot compute them again"):
+        solve(scattered, callback=with_blocks, backend=client)
+    with pytest.raises(ps.BackendError, match="chunks of a are gone"):
+        solve(scattered, backend=client)
 
     # Without a loss, two arrays that come from one sample see the same draw.
     data = sample, sample @ np.arange(6.0)
@@ -176,7 +196,8 @@ def test_closing_a_solve_or_a_hull_frees_the_workers_memory(client):
     with ps.Hull(A, backend=client) as hull:  # so that loading the kernels is not counted
         hull.contains(A[0])
     before = resident_megabytes(client)
-    for source in (rows, np.ones(rows.shape)):
+    blocks = ps.row_blocks(lambda _: np.ones((50_000, 100)), 6)
+    for source in (rows, np.ones(rows.shape), blocks):
         assert solve(source, ones, steps=1, callback=measure, backend=client)["iterations"] == 1
         assert_freed()
     with ps.Hull(rows, backend=client) as hull:

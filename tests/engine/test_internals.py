@@ -69,6 +69,32 @@ def test_the_scheduler_reports_heartbeats(client):
         beats = dask.heartbeats(client, 30)
         assert {worker: beat.threads for worker, beat in beats.items()} == client.nthreads()
         assert all(beat.time > 0 and not beat.paused for beat in beats.values())
+    with relying_on("distributed", "the scheduler's `processing`"):
+        assert dask.assigned_tasks(client, 30).keys() == beats.keys()
+
+
+def test_a_connection_leaves_both_event_loops(client):
+    def greet_callers(dask_worker):
+        from parsolve.backends.dask.internals import accept_sockets
+
+        def greet(key, connection):
+            with connection:
+                connection.sendall(key.encode())
+
+        dask_worker.usual_handlers = dict(dask_worker.handlers)
+        accept_sockets(dask_worker, greet)
+
+    worker = min(client.nthreads())
+    with relying_on("distributed", "Worker.handlers, `connection_args` or the stream of a TCP comm") as dask:
+        client.run(greet_callers, workers=[worker])
+        try:
+            with client.sync(dask.open_socket, client, worker, "abc", callback_timeout=30) as connection:
+                connection.settimeout(30)
+                assert [connection.recv(9), connection.recv(9)] == [b"abc", b""]
+        finally:
+            client.run(
+                lambda dask_worker: dask_worker.handlers.update(dask_worker.usual_handlers), workers=[worker]
+            )
 
 
 def test_actors_answer_direct_and_relayed_calls(client):

@@ -1,252 +1,247 @@
-"""The actor that keeps shards on a Dask worker, and the calls that reach it."""
+"""The actor that keeps shards on a Dask worker, and the tasks and threads that serve it."""
 
 import asyncio
 import pickle
+import socket
+import threading
+import time
 import traceback
-from collections.abc import Awaitable, Callable, Iterator, Sequence
+import weakref
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import closing, suppress
+from dataclasses import dataclass, field
 from functools import partial
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
-import cloudpickle
-from distributed import get_worker
+from distributed import Worker, get_worker
 
-from parsolve.backends.arithmetic import crc
+from parsolve.backends.columns import Columns
 from parsolve.backends.dask import internals
-from parsolve.backends.shards import Answer, Arrays, Call, Group, Holding, Recipe
+from parsolve.backends.dask.lines import (
+    GREETING,
+    Address,
+    Lines,
+    Message,
+    Piece,
+    Reply,
+    SocketLine,
+    WorkerLost,
+    new_memory,
+    packed,
+    request,
+    unpacked,
+)
+from parsolve.backends.dask.shipments import Checksums, Shipment, Store
+from parsolve.backends.shards import Answer, Arrays, Call, Holding
 from parsolve.backends.threads import blas_threads
-from parsolve.data import Block, Outline, Rows, Stack, StackedOperator, StackOrder
-from parsolve.errors import BackendError, InputError
+from parsolve.data import Block, Outline, Rows, StackOrder
+from parsolve.errors import BackendError
 
 FAN_OUT = 8
 """The most workers that the client or a worker calls itself. More are reached through a tree."""
+_STAY_POLL = 0.2  # seconds by which the task of `stay` outlasts its host
+_MOST_ACTOR_CALLS = 256  # at once; each waits in a thread
 
 T = TypeVar("T")
-Connect = Callable[[str], internals.Connection]
-Checksums = dict[int, list[int]]
-"""For each part of a shard, by its number, a checksum of each block."""
 
 
-@dataclass(frozen=True)
-class Address:
-    """Where a host is: its worker, and its key there."""
-
-    worker: str
-    key: str
+class GivenUp(Exception):
+    """Ends the work on a call that the client no longer waits for."""
 
 
-@dataclass(frozen=True)
-class Delivered:
-    """Stands for a chunk of a Dask array that `deliver` has left with the host."""
+@dataclass
+class Resident:
+    """A shard on its worker. Calls are numbered, and one that is repeated after a loss acts only once."""
 
-    ticket: str
+    held: list[Holding]
+    serial: int
+    touched: dict[int, Columns] = field(default_factory=dict)
+    """For each `Space`, by its handle."""
+    _latest: Reply | None = None
+    _turn: threading.Lock = field(default_factory=threading.Lock)
 
-
-@dataclass(frozen=True)
-class Built:
-    """Stands for a stack of `row_blocks`. A host that lacks it builds it again, and compares."""
-
-    handle: int
-    order: StackOrder
-    outlines: list[Outline]
-    checksum: int
-
-
-@dataclass(frozen=True)
-class Shipment:
-    """What a worker needs to build one part, and none of the other parts' rows."""
-
-    group: Group
-    recipe: Recipe
-    blocks: list[Block | Delivered | Built | Rows]
-    """For each source its rows, or what stands for them, or a file that the worker reads itself."""
-
-
-class WorkerLost(Exception):
-    """Its arguments are the workers that did not answer."""
+    def answer(self, serial: int, errand: "Errand") -> Any:
+        with self._turn:
+            if serial < self.serial:  # from a branch that was frozen
+                raise GivenUp
+            if serial > self.serial or self._latest is None:
+                self.serial, self._latest = serial, None
+                try:
+                    with blas_threads(1):
+                        self._latest = Reply(errand(self))
+                except Exception as error:
+                    self._latest = Reply(error=error)
+            if self._latest.error is not None:
+                raise self._latest.error
+            return self._latest.value
 
 
-def _other_rows(name: str) -> BackendError:
-    return BackendError(
-        f"{name} gave other rows when it was read again, so the answer would mix two problems. Seed any "
-        "random step of a task graph or of row_blocks, or write its result to a file, and leave files "
-        "alone during a solve"
-    )
+Errand = Callable[[Resident], object]
+"""Something for one shard to do."""
 
 
-def _checksum(rows: Block | StackedOperator | None) -> int:
-    """Operators have no entries to compare."""
-    return 0 if isinstance(rows, StackedOperator) else crc(rows)
+def run_call(call: Call[Answer], resident: Resident) -> Answer:
+    return call.run(resident.held)
 
 
-@contextmanager
-def rereading(sources: Sequence[Rows], again: bool) -> Iterator[None]:
-    """Sources that were read and accepted once, and are not when read `again`, have changed."""
-    try:
-        yield
-    except (ValueError, OSError, EOFError) as error:
-        if again and sources:
-            raise _other_rows(" or ".join(source.name for source in sources)) from error
-        raise
-
-
-async def send(connect: Connect, host: Address, method: str, *args: object) -> Any:
-    """One direct round trip to a host. Raises what the method raised, or `WorkerLost`."""
-    message = cloudpickle.dumps((method, args))
-    try:
-        reply = await internals.call_actor(connect(host.worker), host.key, "receive", message)
-    except (OSError, KeyError, RuntimeError) as error:  # or the actor is gone, or the client has closed
-        raise WorkerLost(host.worker) from error
-    if not isinstance(reply, bytes):
-        raise reply
-    failed, value = pickle.loads(reply)
-    if failed:
-        raise value
-    return value
-
-
-async def in_order(calls: Sequence[Awaitable[T]]) -> list[T]:
-    """Await all `calls`. Lost workers are reported together, and otherwise the first error."""
-    results = await asyncio.gather(*calls, return_exceptions=True)
-    errors = [result for result in results if isinstance(result, BaseException)]
-    if lost := [worker for error in errors if isinstance(error, WorkerLost) for worker in error.args]:
-        raise WorkerLost(*lost)
-    if errors:
-        raise errors[0]
-    return cast(list[T], results)
-
-
-def ask_branches(
-    connect: Connect, hosts: Sequence[Address], fan_out: int, *request: object
-) -> list[Awaitable[Any]]:
+def branch_requests(
+    hosts: Sequence[Address], fan_out: int, *args: object
+) -> Iterator[tuple[Address, Message]]:
     """Split `hosts` into at most `fan_out` branches, and ask the first host of each for its whole branch."""
-    step = max(1, -(-len(hosts) // fan_out))
-    branches = (hosts[i : i + step] for i in range(0, len(hosts), step))
-    return [send(connect, branch[0], "ask", branch[1:], fan_out, *request) for branch in branches]
+    step, alone = max(1, -(-len(hosts) // fan_out)), None
+    for head, *below in (hosts[i : i + step] for i in range(0, len(hosts), step)):
+        if below:
+            yield head, request("ask", below, fan_out, *args)
+        else:
+            yield head, (alone := alone or request("ask", [], fan_out, *args))
 
 
 def deliver(key: bytes, ticket: str, chunk: Block) -> None:
     """A task that hands a chunk to the host on its worker. As text, `key` could be taken for a task."""
-    internals.actor_on(get_worker(), key.decode()).inbox[ticket] = chunk
+    internals.actor_on(get_worker(), key.decode()).store.chunks[ticket] = chunk
+
+
+def stay(key: bytes) -> None:
+    """A task that takes no thread and lasts as long as a host. An adaptive cluster retires idle workers."""
+    worker = get_worker()
+    internals.leave_thread_pool()
+    while internals.has_actor(worker, key.decode()):
+        time.sleep(_STAY_POLL)
+
+
+def _serve(worker: Worker, key: str, connection: socket.socket) -> None:
+    """Answer one line. Between messages it does not refer to the host, which Dask can therefore free."""
+
+    def answer(message: Message) -> Message:
+        return internals.actor_on(worker, key).answer(message)
+
+    with closing(line := SocketLine(connection, None)), suppress(OSError, KeyError, MemoryError):
+        connection.sendall(GREETING)
+        while True:
+            line.send(answer(line.receive(_no_check)), _no_check)
+
+
+def _no_check() -> None:
+    """A host waits for its caller for as long as the line is open."""
+
+
+def _accept(worker: Worker, key: str, connection: socket.socket) -> None:
+    threading.Thread(target=_serve, args=(worker, key, connection), name="parsolve line", daemon=True).start()
 
 
 class Host:
-    """Holds shards by (handle, shard number), and answers for itself and for the workers below it."""
+    """Holds shards by handle and shard number, and answers for itself and for the workers below it."""
 
     def __init__(self) -> None:
-        self.worker = get_worker()
-        self.pool = ThreadPoolExecutor(internals.threads_of(self.worker), "parsolve")
-        self.inbox: dict[str, Block] = {}
-        self.stacks: dict[int, dict[range, Stack]] = {}
-        self.shards: dict[int, dict[int, list[Holding]]] = {}
-        self.latest: dict[int, dict[int, tuple[int, asyncio.Future[Any]]]] = {}
+        self.worker, self.store = get_worker(), Store()
+        self.shards: dict[int, dict[int, Resident]] = {}
+        self._pool = ThreadPoolExecutor(internals.threads_of(self.worker), "parsolve")
+        self._actor_calls = ThreadPoolExecutor(_MOST_ACTOR_CALLS, "parsolve call")
+        self._arrays: dict[str, memoryview] = {}
+        self._latest_ask: dict[int, object] = {}
+        self._lines = Lines(self.worker)
+        weakref.finalize(self, self._lines.hang_up)
+        internals.accept_sockets(self.worker, partial(_accept, self.worker))
 
-    async def receive(self, message: bytes) -> bytes:
+    async def receive_piece(self, pickled: bytes) -> bytes:
+        piece: Piece = pickle.loads(pickled)
+        if not piece.offset:
+            self._arrays[piece.ticket] = new_memory(piece.size)
+        self._arrays[piece.ticket][piece.offset : piece.offset + len(piece.content)] = piece.content
+        return b""
+
+    async def receive(self, pickled: bytes) -> bytes:
+        """`answer`, for an `ActorLine`."""
+        head, tickets = pickle.loads(pickled)
+        message = [head, *map(self._arrays.pop, tickets)]
+        reply = await asyncio.get_running_loop().run_in_executor(self._actor_calls, self.answer, message)
+        return pickle.dumps(list(map(bytearray, reply)))
+
+    def answer(self, message: Message) -> Message:
+        """Run the method that a `request` names."""
         try:
-            method, args = pickle.loads(message)
-            return cloudpickle.dumps((False, await getattr(self, method)(*args)))
+            method, args = unpacked(message)
+            return packed(Reply(getattr(self, method)(*args)))
         except Exception as error:
             if not isinstance(error, WorkerLost):
                 error.add_note(f"on worker {self.worker.address}:\n{traceback.format_exc()}")
             try:
-                pickle.loads(reply := cloudpickle.dumps((True, error)))
+                unpacked(reply := packed(Reply(error=error)))
             except Exception:
-                reply = pickle.dumps((True, RuntimeError(f"{type(error).__name__}: {error}")))
+                reply = packed(Reply(error=RuntimeError(f"{type(error).__name__}: {error}")))
             return reply
 
-    async def sees(self, sources: Sequence[Rows]) -> bool:
-        return all(source.visible() for source in sources)
+    def sees(self, source: Rows) -> bool:
+        return source.visible()
 
-    async def build_stack(self, handle: int, order: StackOrder) -> tuple[list[Outline], int]:
-        """Build blocks of `row_blocks` and keep them. Returns their outlines and their checksum."""
-        stacks = self.stacks.setdefault(handle, {})
-        stacks[order.numbers] = stack = await self._in_thread(order.build)
-        return stack.outlines, await self._in_thread(_checksum, stack.rows)
+    def require_room(self, size: int) -> None:
+        """Refuse `size` more bytes if Dask would kill the worker for them."""
+        if size > (room := internals.memory_left(self.worker)):
+            raise BackendError(
+                f"the Dask worker {self.worker.address} is short of memory: a shard needs {size / 1e6:.0f} "
+                f"MB, and its memory limit leaves {max(0, room) / 1e6:.0f} MB. Add workers or raise the limit"
+            )
 
-    def _stack_rows(self, built: Built) -> Block:
-        stacks, order = self.stacks.setdefault(built.handle, {}), built.order
-        if order.numbers not in stacks:
-            try:
-                stack = order.build()
-            except InputError as error:
-                raise BackendError(f"a worker was lost, and then {error}") from error
-            if (stack.outlines, _checksum(stack.rows)) != (built.outlines, built.checksum):
-                raise _other_rows(order.name)
-            stacks[order.numbers] = stack
-        return cast(Block, stacks[order.numbers].rows)
+    def build_stack(self, handle: int, order: StackOrder) -> tuple[list[Outline], int]:
+        return self._pool.submit(_capped, self.store.build_stack, handle, order).result()
 
-    async def install(
-        self, handle: int, shard: int, shipments: list[Shipment], journal: list[bytes], known: Checksums
+    def install(
+        self,
+        handle: int,
+        shard: int,
+        serial: int,
+        shipments: list[Shipment],
+        journal: list[bytes],
+        known: Checksums,
     ) -> Checksums:
-        """Build a shard, and bring it up to date.
+        """Build a shard, bring it up to call `serial`, and return its checksums. See `Store.build_part`."""
+        shards = self.shards.setdefault(handle, {})  # first, so that a release in the meantime frees it
 
-        Returns the blocks' checksums. `known` has those of the shard's first build, if this is another.
-        """
-        found: Checksums = {}
+        def build() -> Checksums:
+            parts = [self.store.build_part(shipment, known) for shipment in shipments]
+            resident = Resident([held for held, _ in parts], serial)
+            for errand in journal:
+                pickle.loads(errand)(resident)
+            shards[shard] = resident
+            return {held.recipe.number: sums for held, sums in parts}
 
-        def block(given: Block | Delivered | Built | Rows, recipe: Recipe) -> Block:
-            if isinstance(given, Built):
-                return self._stack_rows(given)
-            if isinstance(given, Delivered):
-                return self.inbox.pop(given.ticket)
-            return given.read(recipe.start, recipe.stop) if isinstance(given, Rows) else given
+        return self._pool.submit(_capped, build).result()
 
-        def build_part(shipment: Shipment) -> Holding:
-            group, recipe = shipment.group, shipment.recipe
-            with rereading(group.sources, bool(known)):
-                blocks = [block(item, recipe) for item in shipment.blocks]
-                for source, rows in zip(group.sources, blocks, strict=True):
-                    if rows.shape[0] != recipe.stop - recipe.start:
-                        raise _other_rows(source.name)
-                held = Holding.build(group, recipe, blocks)
-            found[recipe.number] = sums = [_checksum(rows) for rows in held.blocks]
-            for source, now, before in zip(group.sources, sums, known.get(recipe.number, sums), strict=True):
-                if now != before:
-                    raise _other_rows(source.name)
-            return held
-
-        def build() -> list[Holding]:
-            parts = [build_part(shipment) for shipment in shipments]
-            for call in journal:
-                pickle.loads(call).run(parts)
-            return parts
-
-        parts = await self._in_thread(build)
-        self.shards.setdefault(handle, {})[shard] = parts
-        self.latest.setdefault(handle, {}).pop(shard, None)
-        return found
-
-    async def ask(
-        self, below: list[Address], fan_out: int, handle: int, serial: int, call: Call[Answer]
-    ) -> Answer:
+    def ask(self, below: list[Address], fan_out: int, handle: int, serial: int, call: Call[Answer]) -> Answer:
         """The joined answer of this host's shards and of the hosts `below`."""
-        mine = [self._answer(handle, shard, serial, call) for shard in sorted(self.shards[handle])]
-        theirs = ask_branches(partial(internals.direct, self.worker), below, fan_out, handle, serial, call)
-        return call.join(await in_order(mine + theirs))
+        self._latest_ask[handle] = this = object()
 
-    async def _answer(self, handle: int, shard: int, serial: int, call: Call[Answer]) -> Answer:
-        # A call that is repeated after another worker's loss gets the first answer, so it acts once.
-        last, answer = self.latest[handle].get(shard, (None, None))
-        if answer is None or last != serial:
-            if answer is not None and not answer.done():  # the client gave that call up
-                await asyncio.wait([answer])
-            answer = self._in_thread(call.run, self.shards[handle][shard])
-            self.latest[handle][shard] = serial, answer
-        return (await asyncio.shield(answer)).copy()
+        def check() -> None:
+            if self._latest_ask.get(handle) is not this:
+                raise GivenUp
 
-    async def apply(self, function: Callable[[T], Arrays], items: Sequence[T]) -> list[Arrays]:
-        return await in_order([self._in_thread(function, item) for item in items])
+        errands = dict.fromkeys(sorted(self.shards[handle]), partial(run_call, call))
+        if below:
+            residents = self.shards[handle]
+            started = [
+                self._pool.submit(residents[i].answer, serial, errand) for i, errand in errands.items()
+            ]
+            theirs = self._lines.call(branch_requests(below, fan_out, handle, serial, call), check)
+            first, *others = [future.result() for future in started] + theirs
+        else:
+            first, *others = self.run(handle, serial, errands)
+        return call.join([first.copy(), *others]) if others else first  # the shard keeps its answer
 
-    async def release(self, handle: int) -> None:
-        self.stacks.pop(handle, None)
-        self.shards.pop(handle, None)
-        self.latest.pop(handle, None)
+    def run(self, handle: int, serial: int, errands: Mapping[int, Errand]) -> list[Any]:
+        """The answers of the shards that have an errand."""
+        residents = self.shards[handle]
+        each = map if len(errands) == 1 else self._pool.map
+        return list(each(lambda shard: residents[shard].answer(serial, errands[shard]), errands))
 
-    def _in_thread(self, function: Callable[..., T], *args: object) -> asyncio.Future[T]:
-        def capped() -> T:
-            with blas_threads(1):
-                return function(*args)
+    def apply(self, function: Callable[[T], Arrays], items: Sequence[T]) -> list[Arrays]:
+        return list(self._pool.map(partial(_capped, function), items))
 
-        return asyncio.get_running_loop().run_in_executor(self.pool, capped)
+    def release(self, handle: int) -> None:
+        for kept in (self.shards, self.store.stacks, self._latest_ask):
+            kept.pop(handle, None)
+
+
+def _capped(function: Callable[..., T], *args: object) -> T:
+    with blas_threads(1):
+        return function(*args)

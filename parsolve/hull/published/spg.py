@@ -67,6 +67,7 @@ class SpectralGradient(FirstOrder[GradientIterate]):
         while step * slope + step**2 * curvature / 2 > room + _ARMIJO * step * slope:
             step /= 2
         reduce(_advance, trial, step, into=(), is_pass=False, changes=True)
+        self.problem.shards.snapshot(_support, _place)  # the next search makes a new gradient
         natural = (scaling.unit / iterate.radius) ** 2
         iterate.length = float(np.clip(square / curvature, natural / _LONGEST, natural * _LONGEST))
         iterate.residual = r + step * shift
