@@ -3,6 +3,7 @@
 import json
 import re
 import sys
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -22,6 +23,12 @@ def example(tmp_path):
 def test_tomography(example):
     plain, steered = map(float, re.findall(r"converged .* error ([\d.]+)%", example("tomography")))
     assert steered < plain / 2 < 10
+
+
+@pytest.mark.skipif(find_spec("astra") is None, reason="astra-toolbox is not installed")
+def test_astra_blocks(example):
+    out = example("astra_blocks", 48, ranks=2)
+    assert float(re.fullmatch(r"converged after \d+ passes on 2 ranks, error ([\d.]+)%\n", out)[1]) < 5
 
 
 def test_dose_bounds(example):
