@@ -105,6 +105,11 @@ class Run:
     def seconds(self) -> float:
         return self._loop.seconds
 
+    @property
+    def seconds_left(self) -> float:
+        """Until the time limit, by this process's clock. Ranks differ in it, so no branch may use it."""
+        return self._watch.deadline - perf_counter()
+
     def iterate(
         self, method: Method[S], settings: Mapping[str, object], probe: Callable[[], Sequence[float]] = tuple
     ) -> S:

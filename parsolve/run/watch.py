@@ -43,7 +43,7 @@ class Watch:
     ) -> None:
         self.began, self._signals, self.callback = began, signals, callback
         self.max_iter = None if max_iter is None else whole_number(max_iter, "max_iter")
-        self._deadline = began + _seconds(time_limit, "time_limit", inf)
+        self.deadline = began + _seconds(time_limit, "time_limit", inf)
         self._save_every = _seconds(save_every, "checkpoint_every", _SAVE_EVERY)
         if callback is not None and not callable(callback):
             raise InputError(f"callback must be a function, not {callback!r}")
@@ -53,7 +53,7 @@ class Watch:
         now = perf_counter()
         return (
             bool(self._signals) * Alarm.SIGNAL.value
-            | (now >= self._deadline) * Alarm.TIME.value
+            | (now >= self.deadline) * Alarm.TIME.value
             | self._stopped_by_callback * Alarm.CALLBACK.value
             | (now >= self._next_save) * Alarm.SAVE.value
         )
