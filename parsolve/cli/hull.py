@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from parsolve.cli.options import choice_options, chosen_table, solving
+from parsolve.errors import InputError
 
 if TYPE_CHECKING:
     import numpy as np
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 
     from parsolve.cli.job import Job
     from parsolve.data import File, Rows
-    from parsolve.hull import Membership
+    from parsolve.hull import LastPoint, Membership
 
 _LISTED = 10  # queries that get a line each
 
@@ -45,17 +46,30 @@ def naming(queries: Rows, file: File) -> dict[str, range | np.ndarray]:
 @click.argument("points")
 @click.argument("queries")
 @click.option("--project", is_flag=True, help="Find the nearest points and the exact distances.")
+@click.option(
+    "--direction",
+    metavar="V",
+    help="Find where lines from the queries leave the hull. V is a file, or numbers such as 0,0,-1.",
+)
 @click.option("--witness", is_flag=True, help="Go on until the distance bounds are within a factor of 2.")
 @click.option("--seed", type=int, default=0, help="For the triangle method's random pivots.")
 @click.option("--label", metavar="COLUMN", help="A column of labels, which is left out.")
 @table_options
 @solving
 def hull(
-    job: Job, points: str, queries: str, project: bool, witness: bool, seed: int, **choices: Any
+    job: Job,
+    points: str,
+    queries: str,
+    project: bool,
+    direction: str | None,
+    witness: bool,
+    seed: int,
+    **choices: Any,
 ) -> None:
     """Test whether points lie in the convex hull of others.
 
     POINTS and QUERIES have one point in each row. If both have headers, columns are matched by name.
+    With --direction the queries are the origins of lines. V has one direction, or one for each origin.
 
     Methods: auto (the default), triangle, greedy, away, spg, spherical, spherical-h.
     """
@@ -64,6 +78,13 @@ def hull(
     from parsolve.hull.solve import Hull, tolerance
 
     points_file, queries_file = table_files(points, queries, **choices)
+    if direction is not None:
+        if project or witness or job.method not in (None, "auto"):
+            raise InputError(
+                "--direction goes with neither --project, --witness nor another method than auto"
+            )
+        _shoot(job, points_file, queries_file, direction)
+        return
     team = job.begin(points=points_file, queries=queries_file, tol=tolerance(job.tol, job.method or "auto"))
     source = team.rows(job.inputs["points"], "POINTS")
     rows, _ = read_queries(team, job.inputs["queries"], source)
@@ -76,9 +97,8 @@ def hull(
 
     names = ("status", "inside", *(["distance"] if project else []), "distance_lower", "distance_upper")
     table = naming(rows, job.inputs["queries"]) | {name: getattr(result, name) for name in names}
-    if isinstance(result, NearestPoint) and not rows.sparse:
-        columns = rows.columns or range(rows.shape[1])
-        table |= {f"point_{column}": values for column, values in zip(columns, result.point.T, strict=True)}
+    if isinstance(result, NearestPoint) and result.point is not None and not rows.sparse:
+        table |= _coordinates(rows, result.point)
     job.finish(
         result,
         report=_report(result, next(iter(table.values())), project),
@@ -88,15 +108,64 @@ def hull(
     )
 
 
+def _shoot(job: Job, points: File, origins: File, direction: str) -> None:
+    from parsolve.hull.problem import read_queries
+    from parsolve.hull.solve import Hull, tolerance
+
+    try:
+        given: File | list[float] = [float(number) for number in direction.split(",")]
+    except ValueError:
+        given = replace(origins, path=direction, id_optional=True)
+    team = job.begin(points=points, queries=origins, directions=given, tol=tolerance(job.tol))
+    source = team.rows(job.inputs["points"], "POINTS")
+    rows, _ = read_queries(team, job.inputs["queries"], source)
+    with Hull(source, backend=team) as opened:
+        options = {name: value for name, value in job.options.items() if name not in ("backend", "method")}
+        result = opened.shoot(rows, job.inputs["directions"], **options)
+
+    named = len(rows) == len(result.step)  # one origin may serve many directions
+    table = naming(rows, job.inputs["queries"]) if named else {"query": range(len(result.step))}
+    table |= {"status": result.status, "step": result.step}
+    job.finish(
+        result,
+        report=_report_steps(result, next(iter(table.values()))),
+        table=table if rows.sparse else table | _coordinates(rows, result.point),
+        draw=lambda figure: _draw_steps(figure, result),
+        extra={"id": rows.ids} if named and rows.ids is not None else None,
+    )
+
+
+def _coordinates(queries: Rows, points: np.ndarray) -> dict[str, np.ndarray]:
+    columns = queries.columns or range(queries.shape[1])
+    return {f"point_{column}": values for column, values in zip(columns, points.T, strict=True)}
+
+
+def _report_steps(result: LastPoint, names: range | np.ndarray) -> Iterator[str]:
+    for name, status, step in zip(names[:_LISTED], result.status, result.step, strict=False):
+        yield f"line {name}: {f'step {step:.9g}' if status == 'converged' else status}"
+    yield from _ending(len(names), result.message)
+
+
+def _ending(count: int, message: str) -> Iterator[str]:
+    if count > _LISTED:
+        yield f"... and {count - _LISTED} more; --out FILE.csv lists them all"
+    yield message
+
+
+def _draw_steps(figure: Figure, result: LastPoint) -> None:
+    axes, steps = figure.subplots(), sorted(result.step[result.success])
+    axes.plot(steps, ".")
+    title = f"{len(steps)} of {len(result.step)} lines meet the hull"
+    axes.set(xlabel="lines, by their step", ylabel="step to the last point in the hull", title=title)
+
+
 def _report(result: Membership, names: range | np.ndarray, project: bool) -> Iterator[str]:
     for i, name in enumerate(names[:_LISTED]):
         bounds = f", distance {result.distance_lower[i]:.4g} to {result.distance_upper[i]:.4g}"
         if project and result.status[i] == "outside":
             bounds = f", distance {result.distance_upper[i]:.9g}"
         yield f"query {name}: {result.status[i]}{'' if result.inside[i] else bounds}"
-    if len(names) > _LISTED:
-        yield f"... and {len(names) - _LISTED} more; --out FILE.csv lists them all"
-    yield result.message
+    yield from _ending(len(names), result.message)
 
 
 def _draw(figure: Figure, result: Membership, project: bool) -> None:

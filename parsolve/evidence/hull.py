@@ -23,6 +23,15 @@ _NARROW, _SMALL_UNITS, _SINGLE_NARROW = 1e-13, 1e-8, 1e-5
 def check(inputs: dict[str, Any], fields: dict[str, Any]) -> Iterator[Finding]:
     points = as_rows(inputs["points"], "points")
     queries = read_queries(inputs["queries"], points).array
+    if "directions" in inputs:
+        given = inputs["directions"]
+        directions = (
+            read_queries(given, points).array
+            if isinstance(given, File)
+            else np.reshape(given, (-1, points.shape[1]))
+        )
+        yield from _check_lines(points, dense(queries), dense(directions), inputs["tol"], fields)
+        return
     status, weights = fields["status"], fields["weights"]
     inside, outside, tol = status == "inside", status == "outside", inputs["tol"]
     lower, upper, decided = fields["distance_lower"], fields["distance_upper"], inside | outside
@@ -60,6 +69,44 @@ def check(inputs: dict[str, Any], fields: dict[str, Any]) -> Iterator[Finding]:
         yield every(decided, near, "nearest points are those of the weights")
 
 
+def _check_lines(
+    points: Rows, origins: np.ndarray, directions: np.ndarray, tol: float, fields: dict[str, Any]
+) -> Iterator[Finding]:
+    """Weights put each line's point in the hull, and a hyperplane keeps the rest of the line out."""
+    status, weights, normals, offsets = (fields[name] for name in ("status", "weights", "normal", "offset"))
+    hits, misses = status == "converged", status == "outside"
+    count = len(directions) if len(origins) == 1 else len(origins)
+    known = np.isin(status, ("converged", "outside", "stalled", "limit", "interrupted"))
+    fits = weights.shape == (count, len(points)) and len(directions) in (1, count)
+    yield Finding(fits and known.all(), f"the result has {len(status)} lines, its inputs {count}")
+    if not fits:
+        return
+
+    origins, directions = np.broadcast_arrays(origins, directions)
+    moves, radii = fields["step"][:, None] * directions, farthest(points, origins)
+    residuals = denoised(mixed(points, weights, origins) - moves, flat_slack(points, tol))
+    reproduced = norms(residuals) <= tol * radii + distance_noise(points, radii)
+    yield Finding(is_convex(weights[hits]), "the weights are nonnegative and sum to 1")
+    yield every(hits, reproduced, f"points at origin + step * direction are reproduced to {tol:g} R")
+    sizes = abs(origins) + abs(moves)
+    on_line = (abs(fields["point"] - origins - moves) <= _ROUNDINGS * EPS * sizes).all(axis=1)
+    yield every(hits, on_line, "points lie on their lines")
+
+    tops, (low, high) = np.full(count, np.nan), box(points)
+    tops[hits | misses] = support(points, normals[hits | misses], np.zeros(points.shape[1]))
+    yield every(hits | misses, tops <= offsets, "hyperplanes have normal @ point <= offset")
+    levels, rates = np.vecdot(normals, origins), np.vecdot(normals, directions)
+    blur = (points.shape[1] + _MORE_ROUNDINGS) * EPS * np.vecdot(abs(normals), sizes + np.maximum(-low, high))
+    crosses = (rates > 0) & (levels + fields["step"] * rates >= offsets - 2 * blur)
+    yield every(hits, crosses, "lines cross their hyperplanes outward at the step")
+    with np.errstate(all="ignore"):  # beyond this step, some column is out of the points' range
+        spans = np.maximum(abs(low - origins), abs(high - origins)) / abs(directions)
+    reach = spans.min(axis=1, initial=np.inf, where=directions != 0)
+    yield every(
+        misses, offsets < levels - abs(rates) * reach, "lines that miss stay beyond their hyperplanes"
+    )
+
+
 def every(chosen: np.ndarray, holds: np.ndarray, claim: str) -> Finding:
     """A claim about the chosen queries, with the first that fails it."""
     failed = np.flatnonzero(chosen & ~holds)
@@ -80,12 +127,18 @@ def distance_noise(points: Rows, radii: np.ndarray) -> np.ndarray:
     return (points.shape[1] + _MORE_ROUNDINGS) * EPS * radii
 
 
-def flat_slack(points: Rows, tol: float) -> np.ndarray:
-    """The miss that each column allows: none, unless the column is flat by the rules of the manual."""
+def box(points: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's least and greatest value."""
     low, high = np.full(points.shape[1], np.inf), np.full(points.shape[1], -np.inf)
     for _, block in in_blocks(points):
         low = np.minimum(low, dense(block.min(axis=0)).ravel())
         high = np.maximum(high, dense(block.max(axis=0)).ravel())
+    return low, high
+
+
+def flat_slack(points: Rows, tol: float) -> np.ndarray:
+    """The miss that each column allows: none, unless the column is flat by the rules of the manual."""
+    low, high = box(points)
     widths, roundings = high - low, _ROUNDINGS * np.maximum(-low, high)
     widest = widths.max(initial=0, where=widths > EPS * roundings)
     if not widest:

@@ -1,7 +1,7 @@
-"""Convex hulls without facets: membership, projection, extreme points and classification."""
+"""Convex hulls without facets: membership, projection, lines, extreme points and classification."""
 
 from parsolve.hull.lp import lp_as_membership
-from parsolve.hull.results import Membership, NearestPoint
+from parsolve.hull.results import LastPoint, Membership, NearestPoint
 from parsolve.hull.solve import Hull
 
-__all__ = ["Hull", "Membership", "NearestPoint", "lp_as_membership"]
+__all__ = ["Hull", "LastPoint", "Membership", "NearestPoint", "lp_as_membership"]

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
+from time import perf_counter
 from typing import TypeVar
 
 import numpy as np
@@ -17,6 +18,9 @@ QueryReader = Callable[[np.ndarray], np.ndarray]
 
 
 class BatchMethod(Method[A]):
+    deadline = np.inf
+    """The time limit, by this process's `perf_counter`. Only work whose result is shared may heed it."""
+
     def __init__(
         self, problem: Problem, scaling: Scaling, queries: QueryReader, count: int, tol: float
     ) -> None:
@@ -28,6 +32,7 @@ class BatchMethod(Method[A]):
         """Enter the best iterates of the items that are still open."""
 
     def solve(self, run: Run, settings: Mapping[str, object]) -> A:
+        self.deadline = perf_counter() + run.seconds_left
         state = run.iterate(self, settings)
         self.finish(state)
         return state

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from parsolve.data import ArrayRows, Block, csr_view, require_finite
+from parsolve.data import ArrayRows, Block, csr_view, read_only, require_finite
 from parsolve.jit import inline, kernel
 from parsolve.linalg.storage import U
 
@@ -45,6 +45,11 @@ class Part:
         order = np.argsort(self.codes, kind="stable")
         codes, firsts = np.unique(self.codes[order], return_index=True)
         return dict(zip(map(int, codes), np.split(order, firsts[1:]), strict=True))
+
+    @cached_property
+    def marks(self) -> np.ndarray:
+        """A column that tells the rows apart: their products with a random vector."""
+        return read_only(self.block @ np.random.default_rng(0).standard_normal((self.dimension, 1)))
 
     def own(self, rows: np.ndarray) -> np.ndarray:
         """Which of the global `rows` lie here."""

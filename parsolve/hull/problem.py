@@ -1,11 +1,13 @@
 """The sharded points, as a method sees them, and the checks of points and queries."""
 
+import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import ArrayLike
 
 from parsolve.backends import Least, Max, Min, Sum, Team
 from parsolve.data import (
@@ -41,15 +43,16 @@ class Queries:
 
     def take(self, numbers: np.ndarray) -> np.ndarray:
         """Some of the queries, dense and in float64."""
-        return dense(self.array[numbers])
+        array = self.array
+        return dense(array.take(numbers, axis=0) if isinstance(array, np.ndarray) else array[numbers])
 
 
-def read_queries(team: Team, value: RowsLike, points: Rows) -> tuple[ArrayRows, bool]:
+def read_queries(team: Team, value: RowsLike, points: Rows, name: str = "queries") -> tuple[ArrayRows, bool]:
     """`value` as rows with the columns of `points`, and whether it is a single query."""
     single, d = False, points.shape[1]
     if isinstance(value, int | float | np.number):
         value = [value]
-    queries = team.whole(value, "queries", ndim=None)
+    queries = team.whole(value, name, ndim=None)
     if len(queries.shape) == 1:
         single = len(queries) == d and not is_file(value)
         if single:  # its index may name the columns
@@ -97,15 +100,54 @@ class Problem:
                 stacklevel=callers_level(),
             )
 
-    def queries(self, value: RowsLike) -> Queries:
+    def queries(self, value: RowsLike, name: str = "queries") -> Queries:
         """`read_queries`, with the values checked."""
-        queries, single = read_queries(self.team, value, self.rows)
-        require_finite(queries.array, queries.name)
+        queries, single = read_queries(self.team, value, self.rows, name)
         values = queries.array if isinstance(queries.array, np.ndarray) else queries.array.data
         largest = max(-float(values.min(initial=0)), float(values.max(initial=0)))
+        if not math.isfinite(largest):
+            require_finite(queries.array, queries.name)
         if largest > min(_LARGEST, _FARTHEST * self.scaling.unit):
             raise InputError(f"{queries.name} has a value of size {largest:g}, too far off to compute with")
         return Queries(queries.array, single)
+
+    def directions(self, value: RowsLike, origins: Queries) -> Queries:
+        """The directions of lines through `origins`. One of either serves for all of the other."""
+        rows, single = read_queries(self.team, value, self.rows, "directions")
+        require_finite(rows.array, rows.name)
+        if len(rows) != len(origins) and 1 not in (len(rows), len(origins)):
+            raise InputError(
+                f"there are {len(origins)} origins but {len(rows)} directions; give as many, or one"
+            )
+        sizes = dense(abs(rows.array).max(axis=1)).ravel() if len(rows) else np.empty(0)
+        if (unfit := (sizes < self.scaling.unit / _FARTHEST) | (sizes / _FARTHEST > self.scaling.unit)).any():
+            row = int(unfit.argmax())
+            fault = f"has size {sizes[row]:g}, out of all proportion to the hull" if sizes[row] else "is zero"
+            raise InputError(f"row {row} of {rows.name} {fault}; a line needs a direction of a moderate size")
+        return Queries(rows.array, single)
+
+    def excluded(self, value: ArrayLike | None, count: int) -> np.ndarray | None:
+        """The `exclude` argument as a row for each of `count` queries."""
+        if value is None:
+            return None
+        with self.team.together():
+            try:
+                rows = np.asarray(value)
+            except ValueError:
+                raise InputError("exclude takes one row for each query, not lists of rows") from None
+            if rows.size and rows.dtype.kind not in "iu":
+                raise InputError(f"exclude must hold row numbers, which are integers, not {rows.dtype}")
+            if rows.shape not in ((), (count,)):
+                raise InputError(
+                    f"exclude needs one row, or one for each of {count} queries, not {rows.shape}"
+                )
+            if (wrong := (rows < 0) | (rows >= self.size)).any():
+                raise InputError(
+                    f"exclude has {rows[wrong][0]}, but the rows count from 0 to {self.size - 1}"
+                )
+            if self.size == 1:
+                raise InputError(f"exclude leaves no point, since {self.rows.name} has only one")
+        return np.full(count, rows, np.int64)
 
     @property
     def at_hand(self) -> bool:

@@ -1,7 +1,7 @@
 """The results, and how they are made from what a method has found."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from parsolve.hull.state import DROPPED, INSIDE, OPEN, OUTSIDE, STALLED, Answers, NearestClassState
 from parsolve.run import Outcome, Run, Status
+from parsolve.run.results import NO_VERDICT
 
 _STALLED_ADVICE = (
     "Where a query stalled, rounding is coarser than tol: raise tol, or subtract a common offset from the "
@@ -17,8 +18,29 @@ _STALLED_ADVICE = (
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Membership(Outcome):
+class PerQuery(Outcome):
     """An entry or row per query; for a single query, scalars and vectors."""
+
+    status: Any
+    weights: sp.csr_array
+
+    @property
+    def success(self) -> Any:
+        """Whether each query is inside, or each line has converged. It is a single result's truth value."""
+        return (self.status == Status.INSIDE) | (self.status == Status.CONVERGED)
+
+    def __bool__(self) -> bool:
+        if np.size(self.status) != 1:
+            name = "inside" if isinstance(self, Membership) else "success"
+            raise ValueError(f"a batch is neither true nor false; use .{name}.all() or .{name}.any()")
+        if np.ravel(self.status)[0] in NO_VERDICT:
+            warnings.warn(f"no verdict counts as not inside. {self.message}", RuntimeWarning, stacklevel=2)
+        return bool(np.all(self.success))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Membership(PerQuery):
+    """Whether each query is in the hull."""
 
     status: Any
     """"inside", "outside", or no verdict: "stalled", "limit" or "interrupted"."""
@@ -27,29 +49,35 @@ class Membership(Outcome):
     distance_upper: Any
     weights: sp.csr_array
     """Convex weights on the points. They give a point at `distance_upper` from the query."""
-    normal: np.ndarray
+    normal: np.ndarray | None
     """A unit vector with `normal @ v <= offset < normal @ query` for every point v; NaN unless outside."""
     offset: Any
-
-    @property
-    def success(self) -> Any:
-        """The same as `inside`, and as the truth value of a single query's result."""
-        return self.inside
-
-    def __bool__(self) -> bool:
-        if np.size(self.inside) != 1:
-            raise ValueError("a batch is neither true nor false; use .inside.all() or .inside.any()")
-        if np.ravel(self.status)[0] not in (Status.INSIDE, Status.OUTSIDE):
-            warnings.warn(f"no verdict counts as not inside. {self.message}", RuntimeWarning, stacklevel=2)
-        return bool(np.all(self.inside))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class NearestPoint(Membership):
     """The evidence of `Membership`, with bounds that have met."""
 
-    point: np.ndarray
+    point: np.ndarray | None
+    """Like `normal`, it is None with `vectors=False`."""
     distance: Any
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class LastPoint(PerQuery):
+    """Where each line leaves the hull."""
+
+    status: Any
+    """"converged", "outside" if the line misses, or no verdict: "stalled", "limit" or "interrupted"."""
+    step: Any
+    """The greatest t with `origin + t * direction` in the hull, which is `point`. Both are NaN for a miss."""
+    point: np.ndarray
+    weights: sp.csr_array
+    """Convex weights on the points. They give `point`, or for a miss some point near the line."""
+    normal: np.ndarray
+    """A unit vector with `normal @ v <= offset` for every point v; NaN without a verdict. The line crosses
+    that hyperplane outward at `point`, or for a miss runs parallel to it on the other side."""
+    offset: Any
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -72,41 +100,60 @@ class Classification(Outcome):
         return self.status == Status.CONVERGED
 
 
-M = TypeVar("M", bound=Membership)
+R = TypeVar("R", bound=PerQuery)
 
 
-def membership(run: Run, answers: Answers, points: int, advice: str) -> Membership:
+def membership(run: Run, answers: Answers, points: int, advice: str, vectors: bool) -> Membership:
     """A batch's result. It takes over the arrays of `answers`; `advice` ends the message."""
-    verdicts, names = answers.verdicts, [answers.status, Status.INSIDE, Status.OUTSIDE, Status.STALLED]
-    counts = np.bincount(verdicts, minlength=len(names))
-    if len(verdicts) == 1:
-        tally = f"The query is {names[verdicts[0]]}." if verdicts[0] in (INSIDE, OUTSIDE) else ""
-    else:
-        found = [f"{counts[v]} {names[v]}" for v in (INSIDE, OUTSIDE, STALLED, OPEN) if counts[v]]
-        tally = f"{', '.join(found) or 'No queries'}."
-    notes = tally, answers.message, _STALLED_ADVICE if counts[STALLED] else "", advice
-    outcome = run.outcome(answers)
-    outcome.update(status=np.array(names, dtype=str)[verdicts], message=" ".join(filter(None, notes)))
-    answers.normal[verdicts != OUTSIDE] = answers.offset[verdicts != OUTSIDE] = np.nan
+    inside, unproved = answers.verdicts == INSIDE, answers.verdicts != OUTSIDE
+    answers.normal[unproved] = answers.offset[unproved] = np.nan
     return Membership(
-        **outcome,
-        inside=verdicts == INSIDE,
-        distance_lower=np.where(verdicts == INSIDE, 0.0, np.minimum(answers.lower, answers.upper)),
+        **_outcome(run, answers, Status.INSIDE, "query", advice),
+        inside=inside,
+        distance_lower=np.where(inside, 0.0, np.minimum(answers.lower, answers.upper)),
         distance_upper=answers.upper,
+        weights=answers.weight_matrix(points),
+        normal=answers.normal if vectors else None,
+        offset=answers.offset,
+    )
+
+
+def last_point(run: Run, answers: Answers, points: int, step: np.ndarray, point: np.ndarray) -> LastPoint:
+    unproved = (answers.verdicts != INSIDE) & (answers.verdicts != OUTSIDE)
+    answers.normal[unproved] = answers.offset[unproved] = np.nan
+    return LastPoint(
+        **_outcome(run, answers, Status.CONVERGED, "line"),
+        step=step,
+        point=point,
         weights=answers.weight_matrix(points),
         normal=answers.normal,
         offset=answers.offset,
     )
 
 
-def only_query(batch: M) -> M:
+def _outcome(run: Run, answers: Answers, success: Status, item: str, advice: str = "") -> dict[str, Any]:
+    """The fields of `Outcome`, and a status for each item. `success` is what the verdict inside is called."""
+    verdicts, names = answers.verdicts, [answers.status, success, Status.OUTSIDE, Status.STALLED]
+    counts = np.bincount(verdicts, minlength=len(names)).tolist()
+    if len(verdicts) == 1:
+        verb = "has" if names[verdicts[0]] == Status.CONVERGED else "is"
+        tally = f"The {item} {verb} {names[verdicts[0]]}." if counts[INSIDE] or counts[OUTSIDE] else ""
+    else:
+        found = [f"{counts[v]} {names[v]}" for v in (INSIDE, OUTSIDE, STALLED, OPEN) if counts[v]]
+        tally = f"{', '.join(found) or 'No queries'}."
+    notes = tally, answers.message, _STALLED_ADVICE if counts[STALLED] else "", advice
+    status = np.array(names, dtype=str).take(verdicts)
+    return run.outcome(answers) | {"status": status, "message": " ".join(filter(None, notes))}
+
+
+def only_query(batch: R) -> R:
     """The result of a batch of one, in scalars and vectors."""
     arrays = {name: value for name, value in vars(batch).items() if isinstance(value, np.ndarray)}
     single = {name: value.item() if value.ndim == 1 else value[0] for name, value in arrays.items()}
     row = batch.weights
     single["weights"] = sp.csr_array((row.data, row.indices, row.indptr), shape=row.shape[1:])
     single["status"] = Status(batch.status.item())
-    return replace(batch, **single)
+    return type(batch)(**vars(batch) | single)
 
 
 def classification(run: Run, state: NearestClassState, points: int, classes: np.ndarray) -> Classification:

@@ -3,11 +3,12 @@
 import numpy as np
 
 from parsolve.hull.rounding import Box
+from parsolve.jit import kernel
 
 _LEAST_UNIT = 1e-250  # its reciprocal must leave room for the stretch
 _MOST_STRETCH = 1e30
 _LEAST_WIDTH = 1e-6  # of a column's values: stretched any further, their last few bits would count
-_SQUARABLE = 1e140  # lengths between its reciprocal and this have squares that are safe to sum
+_SQUARABLE = 1e280  # a sum of squares between its reciprocal and this has lost nothing to their range
 
 
 class Scaling:
@@ -43,6 +44,14 @@ class Scaling:
         """`residuals`, which lead from the queries to points of the hull, less the flat columns' noise."""
         return np.where(self.flat, self.to_box(queries), residuals) if self.flat.any() else residuals
 
+    def placed(self, queries: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        """`scale * (queries - centre)`. In a flat column, where points count as 0, the step from the box."""
+        placed = queries - self.centre
+        if self.flat.any():
+            placed[:, self.flat] = -self.to_box(queries, self.flat)
+        placed *= scale
+        return placed
+
     def reach(self, queries: np.ndarray) -> np.ndarray:
         """A lower bound on R, each query's distance to its farthest point."""
         return np.maximum(queries - self.low, self.high - queries).max(axis=1)
@@ -53,10 +62,18 @@ def power_of_two(values: np.ndarray | float) -> np.ndarray:
     return np.ldexp(0.5, np.frexp(values)[1])
 
 
+@kernel
 def lengths(vectors: np.ndarray) -> np.ndarray:
     """The rows' Euclidean norms, also where the squares would overflow or underflow."""
-    with np.errstate(over="ignore", under="ignore"):
-        found = np.sqrt(np.vecdot(vectors, vectors))
-    if (unsafe := (found < 1 / _SQUARABLE) | (found > _SQUARABLE)).any():
-        found[unsafe] = np.hypot.reduce(vectors[unsafe], axis=1, initial=0.0)
+    found = np.empty(len(vectors))
+    for i in range(len(vectors)):
+        square = 0.0
+        for j in range(vectors.shape[1]):
+            square += vectors[i, j] * vectors[i, j]
+        found[i] = np.sqrt(square)
+        if not 1 / _SQUARABLE < square < _SQUARABLE:
+            found[i] = 0.0
+            for j in range(vectors.shape[1]):
+                if vectors[i, j] != 0:
+                    found[i] = np.hypot(found[i], vectors[i, j])
     return found

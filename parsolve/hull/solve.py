@@ -7,30 +7,35 @@ from contextlib import ExitStack, contextmanager
 from typing import Any, Self, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from parsolve.backends import open_team
-from parsolve.data import RowsLike
+from parsolve.data import RowsLike, dense
 from parsolve.errors import InputError, one_of, positive, whole_number
 from parsolve.hull.auto.nearest_class import NearestClass
+from parsolve.hull.auto.shooting import Shooting
 from parsolve.hull.auto.vertices import Vertices
 from parsolve.hull.auto.working_set import NEAREST, SEPARATE, WITNESS, WorkingSet
 from parsolve.hull.method import BatchMethod
-from parsolve.hull.problem import Problem
+from parsolve.hull.problem import Problem, Queries
 from parsolve.hull.published.first_order import FirstOrder
 from parsolve.hull.published.pivoting import Away, Greedy, Spherical, SphericalHeuristic, Triangle
 from parsolve.hull.published.spg import SpectralGradient
 from parsolve.hull.results import (
     Classification,
+    LastPoint,
     Membership,
     NearestPoint,
     classification,
+    last_point,
     membership,
     only_query,
 )
-from parsolve.hull.state import INSIDE
+from parsolve.hull.state import INSIDE, Answers
 from parsolve.hull.verdicts import NearMisses
 from parsolve.run import Options, Run, Status, collective
 
+_CACHED_ENTRIES = 2**15  # of the nearest points that are formed at once
 DISTANCES = {"exact": NEAREST, "witness": WITNESS}
 """The classifier's methods, and their goals."""
 _PUBLISHED: dict[str, type[FirstOrder]] = {
@@ -75,6 +80,8 @@ class Hull:
         tol: float | None = None,
         witness: bool = False,
         seed: int = 0,
+        exclude: ArrayLike | None = None,
+        vectors: bool = True,
         **options: Unpack[Options],
     ) -> Membership:
         """Whether each query is in the hull, with convex weights or a separating hyperplane.
@@ -82,6 +89,7 @@ class Hull:
         `queries` is a vector, or has one query per row. Inside means within `tol` times the query's distance
         to the farthest point; `tol` is 1e-9 for "auto" and 1e-4 for the other methods. With `witness`, an
         outside query goes on until its distance bounds are within a factor of 2. `seed` is for "triangle".
+        `exclude` has, for each query, a row that it may not use. `vectors=False` leaves out `normal`.
         """
         with self._run(options) as run:
             tol = tolerance(tol, one_of(method, "method", ("auto", *_PUBLISHED)))
@@ -90,37 +98,93 @@ class Hull:
                 raise InputError(f"{method} measures angles, not distances; use witness with another method")
             problem, asked = self._problem, self._problem.queries(queries)
             misses, goal = NearMisses(problem, asked), WITNESS if witness else SEPARATE
+            skipped, vectors = problem.excluded(exclude, len(asked)), bool(vectors)
             solver: BatchMethod
             if method == "auto":
-                solver = WorkingSet(problem, asked.take, len(asked), tol, goal, misses=misses)
+                solver = WorkingSet(
+                    problem,
+                    asked.take,
+                    len(asked),
+                    tol,
+                    goal,
+                    misses=misses,
+                    exclude=skipped,
+                    keeps_normals=vectors,
+                )
+            elif skipped is not None:
+                raise InputError(f"only the method auto takes exclude, not {method!r}")
             else:
                 solver = _PUBLISHED[method](problem, asked, tol, witness, seed)
             settings = {"method": method, "tol": tol, "witness": witness, "seed": seed}
-            state = solver.solve(run, {"solver": "hull", "queries": asked.array, **settings})
+            state = solver.solve(
+                run, {"solver": "hull", "queries": asked.array, **settings, **_given(skipped, vectors)}
+            )
             advice = misses.advice(state, solver.scaling, stretched=method == "auto" and not witness)
-            result = membership(run, state, problem.size, advice)
+            result = membership(run, state, problem.size, advice, vectors)
         return only_query(result) if asked.single else result
 
     @collective
     def project(
-        self, queries: RowsLike, method: str = "auto", *, tol: float | None = None, **options: Unpack[Options]
+        self,
+        queries: RowsLike,
+        method: str = "auto",
+        *,
+        tol: float | None = None,
+        exclude: ArrayLike | None = None,
+        vectors: bool = True,
+        **options: Unpack[Options],
     ) -> NearestPoint:
-        """Each query's nearest point in the hull, and its distance to within `tol` (1e-9) times R."""
+        """Each query's nearest point in the hull, and its distance to within `tol` (1e-9) times R.
+
+        `exclude` has, for each query, a row that it may not use. `vectors=False` leaves out the dense `point`
+        and `normal`.
+        """
         with self._run(options) as run:
             if method != "auto":
                 raise InputError(f"only the method auto gives exact projections, not {method!r}")
             problem, tol, asked = self._problem, tolerance(tol), self._problem.queries(queries)
-            solver: WorkingSet = WorkingSet(problem, asked.take, len(asked), tol, NEAREST)
-            state = solver.solve(run, {"solver": "hull projection", "tol": tol, "queries": asked.array})
+            skipped, vectors = problem.excluded(exclude, len(asked)), bool(vectors)
+            solver: WorkingSet = WorkingSet(
+                problem, asked.take, len(asked), tol, NEAREST, exclude=skipped, keeps_normals=vectors
+            )
+            settings = {"solver": "hull projection", "tol": tol, "queries": asked.array}
+            state = solver.solve(run, settings | _given(skipped, vectors))
             distance = np.where(state.verdicts == INSIDE, 0.0, state.upper)
-            point = state.normal * -distance[:, None]
-            point += asked.array if isinstance(asked.array, np.ndarray) else asked.array.toarray()
-            moved = state.verdicts != INSIDE
-            np.clip(point, problem.box.low, problem.box.high, out=point, where=moved[:, None])
+            point = _nearest_points(problem, asked, state, distance) if vectors else None
             advice = NearMisses(problem, asked).advice(state, solver.scaling, stretched=False)
-            evidence = membership(run, state, problem.size, advice)
+            evidence = membership(run, state, problem.size, advice, vectors)
         result = NearestPoint(**vars(evidence), point=point, distance=distance)
         return only_query(result) if asked.single else result
+
+    @collective
+    def shoot(
+        self,
+        origins: RowsLike,
+        directions: RowsLike,
+        *,
+        tol: float | None = None,
+        exclude: ArrayLike | None = None,
+        **options: Unpack[Options],
+    ) -> LastPoint:
+        """For each line, the greatest t, of either sign, with `origin + t * direction` in the hull.
+
+        One origin or one direction serves a whole batch. The weights give that point to within `tol` (1e-9)
+        times the origin's distance to the farthest point. `exclude` has a row that each line may not use.
+        """
+        with self._run(options) as run:
+            problem, tol, starts = self._problem, tolerance(tol), self._problem.queries(origins, "origins")
+            headings = problem.directions(directions, starts)
+            skipped = problem.excluded(exclude, len(headings) if len(starts) == 1 else len(starts))
+            solver = Shooting(problem, starts, headings, tol, skipped)
+            settings = {
+                "solver": "hull lines",
+                "tol": tol,
+                "origins": starts.array,
+                "directions": headings.array,
+            }
+            state = solver.solve(run, settings | _given(skipped))
+            result = last_point(run, state, problem.size, *solver.steps(state))
+        return only_query(result) if starts.single and headings.single else result
 
     @collective
     def vertices(self, **options: Unpack[Options]) -> np.ndarray:
@@ -132,7 +196,7 @@ class Hull:
             solver = Vertices(self._problem)
             if solver.count == 1:
                 return solver.distinct
-            state = run.iterate(solver, {"solver": "hull vertices"})
+            state = solver.solve(run, {"solver": "hull vertices"})
         if state.status != Status.CONVERGED:
             raise RuntimeError(f"The search for vertices did not finish. {state.message}")
         return solver.distinct[state.verdicts != INSIDE]
@@ -160,6 +224,24 @@ class Hull:
         with self._turn, Run(**options | {"backend": self._problem.team}) as run:
             run.use(self._problem.shards)
             yield run
+
+
+def _given(exclude: np.ndarray | None, vectors: bool = True) -> dict[str, object]:
+    """These settings, unless they have their defaults, which a checkpoint of format 1 does not name."""
+    return {**({} if exclude is None else {"exclude": exclude}), **({} if vectors else {"vectors": False})}
+
+
+def _nearest_points(problem: Problem, asked: Queries, answers: Answers, distance: np.ndarray) -> np.ndarray:
+    """Each query, moved against its normal. Neither rounding nor noise takes it out of the box."""
+    points, step = np.empty(answers.normal.shape), max(1, _CACHED_ENTRIES // problem.dimension)
+    for some in (slice(first, first + step) for first in range(0, len(points), step)):
+        moved, queries = points[some], dense(asked.array[some])
+        np.multiply(answers.normal[some], -distance[some, None], out=moved)
+        moved += queries
+        np.minimum(np.maximum(moved, problem.box.low, out=moved), problem.box.high, out=moved)
+        inside = answers.verdicts[some] == INSIDE
+        moved[inside] = queries[inside]
+    return points
 
 
 @collective

@@ -6,6 +6,7 @@ from typing import Generic, Self, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
+from parsolve.data import csr_view
 from parsolve.run import State
 
 OPEN, INSIDE, OUTSIDE, STALLED, DROPPED = range(5)
@@ -37,16 +38,21 @@ class Answers(State):
         )
 
     def admit(self, count: int) -> np.ndarray:
-        """The next `count` items, or as many as are left."""
-        items = np.arange(self.admitted, min(self.admitted + count, len(self.verdicts)))
-        self.admitted += len(items)
-        return items
+        """The next `count` items without a verdict, or as many as are left."""
+        items = self.admitted + np.flatnonzero(self.verdicts[self.admitted :] == OPEN)[: count + 1]
+        self.admitted = int(items[count]) if len(items) > count else len(self.verdicts)
+        return items[:count]
 
     def weight_matrix(self, points: int, classes: int = 1) -> sp.csr_array:
         """A row per query."""
         nothing = (np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
         items, rows, values = map(np.concatenate, zip(nothing, *self.weights, strict=True))
-        return sp.csr_array((values, (items // classes, rows)), shape=(len(self.verdicts) // classes, points))
+        queries, indptr = items // classes, np.zeros(len(self.verdicts) // classes + 1, np.int64)
+        np.bincount(queries, minlength=len(indptr) - 1).cumsum(out=indptr[1:])
+        order = queries.argsort(kind="stable")
+        matrix = csr_view(values[order], rows[order].astype(np.int64, copy=False), indptr, points)
+        matrix.sort_indices()
+        return matrix
 
 
 @dataclass
@@ -65,6 +71,12 @@ class Supports:
     idle: np.ndarray
     """How many passes have brought the item no nearer."""
 
+    @classmethod
+    def empty(cls, columns: int, plane_terms: int) -> "Supports":
+        whole, real, rows = np.empty(0, np.int64), np.empty(0), np.empty((0, 1), np.int64)
+        shares, slopes, planes = np.empty((0, 1)), np.empty((0, columns)), np.empty((0, plane_terms))
+        return cls(whole, rows, shares, slopes, planes, real, real, whole)
+
     def only(self, kept: np.ndarray | slice) -> "Supports":
         return Supports(*(values[kept] for values in vars(self).values()))
 
@@ -76,7 +88,17 @@ class Supports:
 class WorkingSetState(Answers):
     supports: Supports
     landmarks: np.ndarray
-    """Extreme rows that all items start from, in place of their nearest."""
+    """Extreme rows, from which a shortcut answers most items."""
+    sifted: int = 0
+    """The items before this one have been offered to the shortcut."""
+
+
+@dataclass(kw_only=True)
+class ShootingState(WorkingSetState):
+    positions: np.ndarray
+    """For each line, where its search stands. See `shooting.Lines`."""
+    sideways: np.ndarray
+    """Whether the line is known to miss, so that only the proof is sought."""
 
 
 @dataclass(kw_only=True)

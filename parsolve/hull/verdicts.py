@@ -1,15 +1,19 @@
 """The checks before a verdict of outside: that a hyperplane holds in spite of rounding, and by how much."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from parsolve.hull.problem import Problem, Queries
 from parsolve.hull.rounding import EPS, TOL_FOR_SINGLE_NOISE, named, precision
 from parsolve.hull.scaling import Scaling, lengths
 from parsolve.hull.state import OUTSIDE, STALLED, Answers
+from parsolve.jit import kernel
 
 PLANE_TERMS = 4
 """The columns of `plane_terms`."""
 _TINY = float(np.finfo(np.float64).smallest_subnormal)
+_LEAST_DIVISOR = 1e-300  # whose reciprocal is safe
 _COARSEST_TOL = 1e-2  # that is worth advising
 
 
@@ -19,12 +23,66 @@ def plane_terms(scaling: Scaling, queries: np.ndarray, normals: np.ndarray) -> n
     In any order, a sum of t products is off by at most t * EPS / 2 times the sum of their sizes. The
     margins allow that once for the sums here and once for those of whoever checks.
     """
-    sizes, centred = np.abs(normals), queries - scaling.centre
-    terms = np.count_nonzero(normals, axis=1) + 4
-    base = normals @ scaling.centre + terms * (EPS * (sizes @ scaling.magnitude) + _TINY)
-    limit = np.vecdot(normals, queries) - terms * EPS * np.vecdot(sizes, np.abs(queries))
-    noise = terms * EPS * (np.vecdot(sizes, np.abs(centred)) + sizes @ (scaling.high - scaling.low))
-    return np.column_stack((np.vecdot(normals, centred), noise, base, limit))
+    return _plane_terms(queries, normals, scaling.centre, scaling.magnitude, scaling.high - scaling.low)
+
+
+@kernel
+def _plane_terms(
+    queries: np.ndarray, normals: np.ndarray, centre: np.ndarray, magnitude: np.ndarray, widths: np.ndarray
+) -> np.ndarray:
+    planes = np.empty((len(queries), PLANE_TERMS))
+    for i in range(len(queries)):
+        terms, level, noise, base, base_size, limit, limit_size = 4.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+        for j in range(len(centre)):
+            normal, query = normals[i, j], queries[i, j]
+            terms += 1.0 if normal != 0 else 0.0
+            level += normal * (query - centre[j])
+            noise += abs(normal) * (abs(query - centre[j]) + widths[j])
+            base += normal * centre[j]
+            base_size += abs(normal) * magnitude[j]
+            limit += normal * query
+            limit_size += abs(normal * query)
+        planes[i, 0], planes[i, 1] = level, terms * EPS * noise
+        planes[i, 2], planes[i, 3] = (
+            base + terms * (EPS * base_size + _TINY),
+            limit - terms * EPS * limit_size,
+        )
+    return planes
+
+
+class Measures(NamedTuple):
+    """These fields of `subproblems.Solutions`."""
+
+    slopes: np.ndarray
+    planes: np.ndarray
+    distances: np.ndarray
+    gains: np.ndarray
+    upper: np.ndarray
+
+
+def measure(
+    scaling: Scaling, scale: np.ndarray, queries: np.ndarray, residuals: np.ndarray, normals: np.ndarray
+) -> Measures:
+    """From residuals and normals in the scaled columns, which it overwrites. Normals may have any length."""
+    distances, sizes = lengths(residuals), lengths(normals)
+    _multiply(residuals, np.ones(len(sizes)), 1 / scale)
+    _multiply(normals, sizes, scale)
+    gains, ones = lengths(normals), np.ones(len(scale))
+    gains[gains == 0] = 1.0
+    _multiply(normals, gains, ones)
+    planes = plane_terms(scaling, queries, normals)
+    return Measures(np.negative(normals, out=normals), planes, distances, gains, lengths(residuals))
+
+
+@kernel
+def _multiply(vectors: np.ndarray, divisors: np.ndarray, factors: np.ndarray) -> None:
+    """Divide the rows, unless by next to nothing, and multiply the columns. NumPy is slow on short rows."""
+    for i in range(len(vectors)):
+        inverse = 1 / divisors[i] if divisors[i] > _LEAST_DIVISOR else 0.0
+        for j in range(len(factors)):
+            vectors[i, j] *= inverse
+        for j in range(len(factors)):
+            vectors[i, j] *= factors[j]
 
 
 def query_levels(planes: np.ndarray) -> np.ndarray:
@@ -32,14 +90,26 @@ def query_levels(planes: np.ndarray) -> np.ndarray:
     return planes[:, 0]
 
 
-def separate(answers: Answers, items: np.ndarray, planes: np.ndarray, heights: np.ndarray) -> np.ndarray:
-    """Enter the items' offsets and lower bounds, and say which hyperplanes prove their query outside.
+def offsets(planes: np.ndarray, heights: np.ndarray) -> np.ndarray:
+    """Bounds on `normal @ v` that hold in spite of rounding, from the greatest `normal @ (v - centre)`."""
+    return planes[:, 2] + heights
+
+
+def separate(
+    answers: Answers,
+    items: np.ndarray | slice,
+    planes: np.ndarray,
+    heights: np.ndarray,
+    margins: np.ndarray | float = 0.0,
+) -> np.ndarray:
+    """Enter the items' offsets and lower bounds, and say which queries are outside by more than `margins`.
 
     `heights` has the computed greatest `normal @ (v - centre)`.
     """
-    levels, noise, bases, limits = planes.T
-    answers.offset[items], answers.lower[items] = bases + heights, np.maximum(0.0, levels - heights - noise)
-    return bases + heights < limits
+    levels, noise, _, limits = planes.T
+    answers.offset[items] = found = offsets(planes, heights)
+    answers.lower[items] = np.maximum(0.0, levels - heights - noise)
+    return found < limits - margins
 
 
 def separate_by_box(answers: Answers, item: int, query: np.ndarray, scaling: Scaling, needed: float) -> None:
@@ -47,9 +117,10 @@ def separate_by_box(answers: Answers, item: int, query: np.ndarray, scaling: Sca
     beyond = abs(scaling.to_box(query))
     j = beyond.argmax()
     if answers.verdicts[item] == STALLED and beyond[j] > 0 and beyond[j] >= needed:
-        answers.verdicts[item], answers.lower[item], answers.normal[item] = OUTSIDE, beyond[j], 0.0
         sign, side = (1.0, scaling.high[j]) if query[j] > scaling.high[j] else (-1.0, scaling.low[j])
-        answers.normal[item, j], answers.offset[item] = sign, sign * side
+        answers.verdicts[item], answers.lower[item], answers.offset[item] = OUTSIDE, beyond[j], sign * side
+        if answers.normal.size:
+            answers.normal[item], answers.normal[item, j] = 0.0, sign
 
 
 class NearMisses:
@@ -75,6 +146,8 @@ class NearMisses:
 
     def _on_values(self, answers: Answers, scaling: Scaling, stretched: bool) -> str:
         close = (answers.verdicts == OUTSIDE) & (answers.upper <= self.length)
+        if not answers.normal.size or not close.any():
+            return ""
         near = self._barely_separated(answers.lower, answers.normal, among=close)
         if not (count := np.count_nonzero(near)):
             return ""
@@ -89,8 +162,11 @@ class NearMisses:
     def _on_narrow_columns(self, answers: Answers, scaling: Scaling) -> str:
         """Noise of float32 cannot be told from small units, so it counts, and the user has to judge."""
         box, rows = self.problem.box, self.problem.rows
-        close = (answers.verdicts == OUTSIDE) & (answers.lower <= TOL_FOR_SINGLE_NOISE * scaling.radius)
-        if precision(rows.dtype) == EPS or not close.any():
+        near = TOL_FOR_SINGLE_NOISE * scaling.radius
+        if (
+            precision(rows.dtype) == EPS
+            or not ((answers.verdicts == OUTSIDE) & (answers.lower <= near)).any()
+        ):
             return ""
         allowed = box.single_noise(TOL_FOR_SINGLE_NOISE)
         suspects = box.narrow() & ~(scaling.flat & (scaling.noise >= allowed))
@@ -105,5 +181,6 @@ class NearMisses:
 
     def _barely_separated(self, lower: np.ndarray, normals: np.ndarray, among: np.ndarray) -> np.ndarray:
         found = among & (lower <= self.length)
-        found[found] = lower[found] <= abs(normals[found]) @ self.rounding
+        if found.any():
+            found[found] = lower[found] <= abs(normals[found]) @ self.rounding
         return found

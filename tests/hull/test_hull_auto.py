@@ -5,35 +5,21 @@ import itertools
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hull_checks import check_evidence, distance_by_nnls, inside_by_linprog, mixtures
+from hull_checks import CLOUDS, as_floats, check_evidence, distance_by_nnls, inside_by_linprog, mixtures
 from scipy.spatial import ConvexHull
 
 import parsolve as ps
 from parsolve.hull.auto import subproblems, working_set
 from parsolve.problems.balls import ball
 
-CLOUDS = {
-    "gaussian": lambda rng, n, d: rng.standard_normal((n, d)),
-    "duplicates": lambda rng, n, d: rng.standard_normal((d + 5, d))[rng.integers(d + 5, size=8 * n)],
-    "flat": lambda rng, n, d: rng.standard_normal((n, (d + 1) // 2)) @ rng.standard_normal(((d + 1) // 2, d)),
-    "constant column": lambda rng, n, d: np.column_stack((rng.random((n, d)), np.full(n, 0.1))),
-    "fewer points than dimensions": lambda rng, n, d: rng.standard_normal((d + 1, 10 * d + 70)),
-    "integers": lambda rng, n, d: rng.integers(-2, 3, (n, d)),
-    "bits": lambda rng, n, d: rng.random((n, 3 * d)) < 0.3,
-    "heavy tails": lambda rng, n, d: rng.standard_cauchy((n, d)),
-    "sorted": lambda rng, n, d: np.sort(rng.random((n, d)), axis=0),
-    "float32": lambda rng, n, d: rng.standard_normal((n, d), dtype=np.float32),
-    "sparse": lambda rng, n, d: sp.random_array((n, 4 * d), density=0.2, rng=rng, format="csr"),
-    "sparse with a full column": lambda rng, n, d: sp.csr_array(
-        np.column_stack((rng.random((n, d)) < 0.3, 1e3 + rng.random(n)))
-    ),
-}
+
+@pytest.fixture(params=["shortcuts", "passes"])
+def either_way(request, monkeypatch):
+    """A small hull is answered by a shortcut, but must be right by passes too."""
+    monkeypatch.setattr(working_set.WorkingSet, "takes_shortcuts", request.param == "shortcuts")
 
 
-def as_floats(points):
-    return np.asarray(points.toarray() if sp.issparse(points) else points, dtype=float)
-
-
+@pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("kind", CLOUDS)
 def test_verdicts_and_distances_match_nnls(kind, seed):
@@ -73,6 +59,7 @@ def test_verdicts_match_linprog(d):
     assert ps.Hull(points).contains(queries).inside.tolist() == expected
 
 
+@pytest.mark.usefixtures("either_way")
 @pytest.mark.parametrize("d", [2, 3, 5])
 @pytest.mark.parametrize(
     ("offset", "units"), [(0, 1), (1e7, 1), (0, 1e9), (0, 1e-9), (0, 1e140), (0, 1e-200), (1e3, 1e9)]
@@ -159,6 +146,7 @@ def test_the_float32_sieve_loses_no_point():
 
 def test_a_batch_larger_than_the_room_for_it(monkeypatch):
     monkeypatch.setattr(working_set, "_OPEN_ENTRIES", 2000)
+    monkeypatch.setattr(working_set.WorkingSet, "takes_shortcuts", False)
     monkeypatch.setattr(subproblems, "_SHARED_ENTRIES", 500)
     rng, seen = np.random.default_rng(0), []
     points, queries = rng.standard_normal((500, 4)), 1.5 * rng.standard_normal((150, 4))

@@ -6,11 +6,18 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 import support
-from hull_checks import PUBLISHED, check_evidence, distance_by_nnls, inside_by_linprog, mixtures
+from hull_checks import (
+    PUBLISHED,
+    check_evidence,
+    distance_by_nnls,
+    inside_by_linprog,
+    mixtures,
+    step_by_linprog,
+)
 from scipy.spatial import ConvexHull
 
 import parsolve as ps
-from parsolve.hull.auto import working_set
+from parsolve.hull.auto import shortcuts, working_set
 from parsolve.hull.solve import classify
 from parsolve.problems.balls import ball
 
@@ -58,6 +65,32 @@ def test_digits_agree_with_linprog_on_every_backend(on_backend, digits, tmp_path
     assert np.array_equal(vertices, np.sort(ConvexHull(ball("a", 1500, 3)[0]).vertices))
     assert lone == [["inside", "outside"]] * 7
     assert np.array_equal(classes.label, classify(points, labels, queries, workers=1).label)
+
+
+def lines_and_shortcuts(path, queries, **where):
+    with ps.Hull(path, **where) as hull:
+        lines = hull.shoot(queries[:12], queries[12:24], exclude=np.arange(12))
+        return lines, hull.contains(queries, vectors=False).inside
+
+
+def test_lines_and_shortcuts_on_every_backend(on_backend, tmp_path):
+    points, queries = np.split(np.random.default_rng(0).standard_normal((25_000, 3)), [200])
+    np.save(tmp_path / "points.npy", points)
+    lines, inside = on_backend(lines_and_shortcuts, str(tmp_path / "points.npy"), queries := 2 * queries)
+    steps = [step_by_linprog(np.delete(points, i, axis=0), queries[i], queries[12 + i]) for i in range(12)]
+    np.testing.assert_allclose(lines.step, steps, atol=1e-7)
+    facets = ConvexHull(points).equations
+    assert np.array_equal(inside, (queries @ facets[:, :-1].T + facets[:, -1]).max(axis=1) <= 0)
+
+
+def test_a_shortcut_that_is_stopped_resumes(tmp_path, monkeypatch):
+    monkeypatch.setattr(shortcuts, "_CACHED_ENTRIES", 600)
+    points, queries = np.split(np.random.default_rng(0).standard_normal((1500, 3)), [200])
+    hull = ps.Hull(points, workers=1)
+    stopped = hull.contains(queries, max_iter=1, checkpoint=tmp_path / "state.npz")
+    assert 0 < np.mean(stopped.status == "limit") < 1
+    resumed, whole = hull.contains(queries, checkpoint=tmp_path / "state.npz"), hull.contains(queries)
+    assert np.array_equal(resumed.status, whole.status) and (resumed.weights != whole.weights).nnz == 0
 
 
 @pytest.mark.parametrize("method", PUBLISHED)
@@ -116,14 +149,17 @@ def solve(kind, workers=2, **options):
     if kind == "classify":
         return classify(points, np.arange(len(points)) % 3, 2 * queries, workers=workers, **options)
     with ps.Hull(points, workers=workers) as hull:
+        if kind == "shoot":
+            return hull.shoot(queries, queries[::-1], exclude=np.arange(12), **options)
         if kind == "project":
             return hull.project(queries, **options)
         return hull.contains(queries[:5] if kind in PUBLISHED else queries, kind, **options)
 
 
-@pytest.mark.parametrize("kind", ["auto", "project", "classify", *PUBLISHED])
+@pytest.mark.parametrize("kind", ["auto", "project", "shoot", "classify", *PUBLISHED])
 def test_stopping_and_resuming_changes_nothing(kind, tmp_path, monkeypatch):
     monkeypatch.setattr(working_set, "_OPEN_ENTRIES", 400)  # so that some queries have not been started
+    monkeypatch.setattr(working_set.WorkingSet, "takes_shortcuts", False)
     path, whole = tmp_path / "state.npz", solve(kind)
     stopped = solve(kind, checkpoint=path, max_iter=2)
     assert "limit" in stopped.status and "limit" not in whole.status
@@ -131,7 +167,8 @@ def test_stopping_and_resuming_changes_nothing(kind, tmp_path, monkeypatch):
     resumed = solve(kind, checkpoint=path)
     assert (resumed.iterations, resumed.passes) == (whole.iterations, whole.passes)
     assert np.array_equal(resumed.weights.toarray(), whole.weights.toarray())
-    assert np.array_equal(resumed.distance_lower, whole.distance_lower)
+    bound = "offset" if kind == "shoot" else "distance_lower"
+    np.testing.assert_array_equal(getattr(resumed, bound), getattr(whole, bound))
     assert np.array_equal(solve(kind, workers=3, checkpoint=tmp_path / "copy.npz").status, whole.status)
     assert np.array_equal(solve(kind, checkpoint=path).weights.toarray(), whole.weights.toarray())
 

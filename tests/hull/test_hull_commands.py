@@ -8,6 +8,8 @@ import pytest
 import scipy.sparse as sp
 import support
 
+from parsolve.hull.auto.working_set import WorkingSet
+
 TRAIN = "name,x,y,kind\na,0,0,low\nb,4,0,low\nc,0,1,low\nd,0,6,high\ne,4,6,high\nf,2,9,high\n"
 TEST = "y,x,name,kind\n0.25,1,in,low\n-4,-3,out,low\n5,2,between,low\n"
 
@@ -68,7 +70,8 @@ def test_plots(cli, args, tmp_path):
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_exit_codes(cli):
+def test_exit_codes(cli, monkeypatch):
+    monkeypatch.setattr(WorkingSet, "takes_shortcuts", False)  # or one iteration would decide all
     assert cli(*command("hull", "--project", "--method", "greedy"))[0] == 2
     assert cli("hull", "train.csv", "missing.csv", "--columns", "x,y")[0] == 2
     assert cli("classify", "train.csv", "test.csv", "--label", "colour")[0] == 2

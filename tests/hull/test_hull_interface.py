@@ -14,6 +14,7 @@ import support
 from hull_checks import distance_by_nnls
 
 import parsolve as ps
+from parsolve.hull.auto.working_set import WorkingSet
 from parsolve.hull.solve import classify
 
 TRIANGLE = np.array([[0.0, 0.0], [4.0, 0.0], [0.0, 1.0]])
@@ -94,7 +95,8 @@ def test_threads_may_share_a_hull():
     assert found == [x <= 3 for x, _ in queries]
 
 
-def test_a_limit_leaves_the_best_iterate_and_no_verdict():
+def test_a_limit_leaves_the_best_iterate_and_no_verdict(monkeypatch):
+    monkeypatch.setattr(WorkingSet, "takes_shortcuts", False)
     result = ps.Hull(TRIANGLE).project([-3, -4], max_iter=1)
     assert (result.status, result.inside, result.distance) == ("limit", False, 5) and np.isnan(result.offset)
     assert ps.Hull(TRIANGLE).contains([[1, 1]], time_limit=0).status.tolist() == ["limit"]

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hull_checks import PUBLISHED, check_evidence, distance_by_nnls, mixtures
+from hull_checks import CHANGES, PUBLISHED, check_evidence, distance_by_nnls, mixtures
 from scipy.linalg import svd
 from scipy.spatial import ConvexHull
 
@@ -25,25 +25,6 @@ def planted(rng, d):
     return points, np.sort(qhull.vertices), centres + gaps * steps, inside
 
 
-def ulps(rng, value, shape):
-    return value + np.spacing(value) * rng.integers(-2, 3, shape)
-
-
-CHANGES = {
-    "units": lambda rng, table: table * 10.0 ** rng.choice([-8, -5, 3, 8]),
-    "units by column": lambda rng, table: (
-        table * rng.permutation(np.geomspace(1, 1e9, table.shape[1])) * 10 ** rng.uniform(-8, -1)
-    ),
-    "offset": lambda rng, table: table + rng.choice([-1, 1], table.shape[1]) * 10 ** rng.uniform(3, 9),
-    "offset and units": lambda rng, table: (
-        (table + 10 ** rng.uniform(0, 7, table.shape[1])) * 10 ** rng.uniform(-4, 4, table.shape[1])
-    ),
-    "noise": lambda rng, table: np.c_[table, 10 ** rng.uniform(-20, -15) * rng.normal(size=(len(table), 3))],
-    "noise and units": lambda rng, table: np.c_[
-        table * np.geomspace(1, 1e-9, table.shape[1]), 1e-16 * rng.normal(size=len(table))
-    ],
-    "rounded constant": lambda rng, table: np.c_[table, ulps(rng, 10 ** rng.uniform(0, 13), len(table))],
-}
 SAME_DISTANCES = ("offset", "noise", "rounded constant")
 
 

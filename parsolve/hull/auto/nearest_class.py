@@ -20,17 +20,17 @@ class NearestClass(WorkingSet[NearestClassState]):
     """Item i pairs query `i // classes` with class `i % classes`."""
 
     state_type = NearestClassState
-    keeps_normals = False
+    takes_shortcuts = False
 
     def __init__(self, problem: Problem, queries: Queries, classes: int, tol: float, goal: float) -> None:
-        super().__init__(problem, queries.take, len(queries) * classes, tol, goal)
+        super().__init__(problem, queries.take, len(queries) * classes, tol, goal, keeps_normals=False)
         self.together, self.k = classes, min(self.k, _FIRST_ROWS)
 
     def start(self) -> NearestClassState:
         return NearestClassState(**vars(super().start()), nearest=np.full(self.count, np.inf))
 
-    def allowed(self, items: np.ndarray) -> Allowed:
-        return replace(super().allowed(items), classes=items % self.together)
+    def allowed(self, state: NearestClassState, items: np.ndarray) -> Allowed:
+        return replace(super().allowed(state, items), classes=items % self.together)
 
     def review(self, state: NearestClassState, new: np.ndarray, scores: np.ndarray) -> None:
         state.nearest[new] = scores

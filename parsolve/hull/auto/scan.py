@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from parsolve.backends import Least
 from parsolve.hull.auto.scores import Heaps, Scoring, dense_scores, offer, sparse_scores
 from parsolve.hull.auto.screening import MOST_COLUMNS, Screen
-from parsolve.hull.parts import Part
+from parsolve.hull.parts import ROW, SCORE, Part
+from parsolve.hull.problem import Problem
 
 _FEW = 6  # up to this many queries, making a float32 tile costs more than it saves
 _GOLDEN = 0.618034  # its multiples, modulo 1, are spread evenly however many are taken
@@ -21,8 +23,8 @@ class Allowed:
     """For each query, a row that it must not get, or -1."""
     classes: np.ndarray | None = None
     """For each query, the class that it is confined to."""
-    hidden: np.ndarray | None = None
-    """Rows that no query gets."""
+    among: np.ndarray | None = None
+    """The only rows that any query gets."""
 
 
 @dataclass(frozen=True)
@@ -38,8 +40,19 @@ class Scan:
     allowed: Allowed
 
 
+def best_rows(
+    problem: Problem, scoring: Scoring, k: np.ndarray, ceilings: np.ndarray, allowed: Allowed
+) -> tuple[np.ndarray, np.ndarray]:
+    """Make a pass. Return each query's least score, and its k rows padded with -1."""
+    scan, most = Scan(problem.box.widths, scoring, k, ceilings, allowed), int(k.max())
+    (records,) = problem.shards.reduce(least_scores, scan, into=(Least(most, 2, len(k)),))
+    wanted = np.isfinite(records[..., ROW]) & (np.arange(most) < k[:, None])
+    rows = np.where(wanted, records[..., ROW], -1).astype(np.int64)
+    return np.minimum(records[:, 0, SCORE], ceilings), rows
+
+
 def least_scores(part: Part, scan: Scan) -> tuple[np.ndarray]:
-    """Records (score, row), k for each query and padded with infinity. Of equal scores only one is kept."""
+    """Records (score, row), k for each query and padded with infinity. Of copies only one is kept."""
     records, (centre, scale, slopes, bends) = np.full((len(scan.k), scan.k.max(), 2), np.inf), scan.scoring
     for chosen, rows in _groups(part, scan.allowed):
         heaps = Heaps.empty(scan.k[chosen], scan.ceilings[chosen], scan.allowed.skipped[chosen] - part.start)
@@ -53,9 +66,8 @@ def _groups(part: Part, allowed: Allowed) -> Iterator[tuple[slice | np.ndarray, 
     if allowed.classes is not None:
         for code in np.intersect1d(allowed.classes, list(part.classes)):
             yield np.flatnonzero(allowed.classes == code), part.classes[code]
-    elif allowed.hidden is not None:
-        hidden = allowed.hidden[part.own(allowed.hidden)] - part.start
-        yield slice(None), np.delete(np.arange(part.size), hidden)
+    elif allowed.among is not None:
+        yield slice(None), allowed.among[part.own(allowed.among)] - part.start
     else:
         yield slice(None), None
 
@@ -65,10 +77,10 @@ def _fill(heaps: Heaps, part: Part, rows: np.ndarray | None, scoring: Scoring, w
     if not isinstance(part.block, np.ndarray):
         scoring = scoring._replace(slopes=np.asfortranarray(scoring.slopes))
         for tile in _tiles(part, rows, part.tile_rows(count)):
-            offer(heaps, tile, sparse_scores(part.block, tile, scoring))
+            offer(heaps, tile, sparse_scores(part.block, tile, scoring), part.marks)
     elif count <= _FEW or part.dimension >= MOST_COLUMNS:
         for tile in _tiles(part, rows, 8 * part.tile_rows(count)):
-            offer(heaps, tile, dense_scores(part.block, tile, scoring))
+            offer(heaps, tile, dense_scores(part.block, tile, scoring), part.block)
     else:
         screen = Screen(scoring, widths, heaps)
         for tile in _tiles(part, rows, screen.tile_rows):

@@ -78,13 +78,17 @@ class Heaps(NamedTuple):
 
 
 @kernel
-def push(scores: np.ndarray, rows: np.ndarray, i: int, score: float, row: int) -> bool:
-    """Replace the top of heap i. An equal score is refused, or copies of one point could fill the heap."""
-    k, equal = scores.shape[1], 0
+def push(scores: np.ndarray, rows: np.ndarray, i: int, score: float, row: int, marks: np.ndarray) -> None:
+    """Replace the top of heap i. A copy of a point in it is refused, or copies could fill the heap.
+
+    Two rows are copies if they have the same score and the same row of `marks`.
+    """
+    k, ties = scores.shape[1], 0
     for j in range(k):
-        equal += scores[i, j] == score
-    if equal:
-        return False
+        ties += scores[i, j] == score
+    for j in range(k if ties else 0):
+        if scores[i, j] == score and rows[i, j] >= 0 and _are_equal(marks, row, rows[i, j]):
+            return
     place = 0
     while 2 * place + 1 < k:
         child = 2 * place + 1
@@ -94,16 +98,23 @@ def push(scores: np.ndarray, rows: np.ndarray, i: int, score: float, row: int) -
             break
         scores[i, place], rows[i, place], place = scores[i, child], rows[i, child], child
     scores[i, place], rows[i, place] = score, row
-    return True
+
+
+@inline
+def _are_equal(marks: np.ndarray, a: int, b: int) -> bool:
+    j = 0
+    while j < marks.shape[1] and marks[a, j] == marks[b, j]:
+        j += 1
+    return j == marks.shape[1]
 
 
 @kernel
-def offer(heaps: Heaps, tile: np.ndarray, offered: np.ndarray) -> None:
-    """Offer the score `offered[t, i]` of row `tile[t]` to heap i."""
+def offer(heaps: Heaps, tile: np.ndarray, offered: np.ndarray, marks: np.ndarray) -> None:
+    """Offer the score `offered[t, i]` of row `tile[t]` to heap i. See `push` for `marks`."""
     scores, rows, skipped = heaps
     tops = scores[:, 0].copy()
     for t in range(len(tile)):
         for i in range(len(tops)):
             if offered[t, i] < tops[i] and tile[t] != skipped[i]:
-                push(scores, rows, i, offered[t, i], tile[t])
+                push(scores, rows, i, offered[t, i], tile[t], marks)
                 tops[i] = scores[i, 0]

@@ -144,13 +144,11 @@ def _offer_rough(
                 if rough[r, np.uint64(t)] > limit or rows[t] == skipped[i]:
                     continue
                 score = rough[r, np.uint64(t)] * units[i]
-                doubtful = score <= leasts[i] + error * units[i]
-                # A refused score may equal another in float32 only.
-                if doubtful or (score < scores[i, 0] and not push(scores, found, i, score, rows[t])):
+                if score <= leasts[i] + error * units[i]:
                     score = bends[i] * halves[t]
                     for j in range(len(centre)):
                         score += (block[np.uint64(rows[t]), j] - centre[j]) * slopes[i, j]
                     leasts[i] = min(leasts[i], score)
-                    if score < scores[i, 0]:
-                        push(scores, found, i, score, rows[t])
+                if score < scores[i, 0]:
+                    push(scores, found, i, score, rows[t], block)
                 limit = np.float32(min(cap, scores[i, 0] / units[i]) + error)

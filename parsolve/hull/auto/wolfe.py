@@ -10,9 +10,10 @@ import numpy as np
 
 from parsolve.jit import inline, kernel
 
-_NOISE = 4e-15  # of rho: a slope below this is rounding
-_DEPENDENT = 0.5 * _NOISE  # of rho: what is left of a column that depends on the others
-_ZERO = 0.01 * _NOISE  # of rho: a residual this short has no direction
+NOISE = 4e-15
+"""Of rho: a slope below this is rounding."""
+_DEPENDENT = 0.5 * NOISE  # of rho: what is left of a column that depends on the others
+_ZERO = 0.01 * NOISE  # of rho: a residual this short has no direction
 _CANCELLED = 0.25  # once the residual has shrunk to this share, it is made orthogonal to Q again
 
 
@@ -76,7 +77,7 @@ def _solve(a: np.ndarray, weights: np.ndarray, normal: np.ndarray, q: np.ndarray
         cleaned_at = max(cleaned_at, length)
         if length <= _ZERO * rho or size > d or remaining == 0:
             break
-        entering, steepest = -1, float(rho * (_NOISE * length - e[d]))
+        entering, steepest = -1, float(rho * (NOISE * length - e[d]))
         for j in range(k):
             if taken[j]:
                 continue

@@ -4,19 +4,22 @@ Each open query p has a support, which is the rows of its nearest point y so far
 p - y. Then |p - y| bounds the distance from above, and n @ p - max(n @ v) over all points v from below. A
 pass finds the k rows of greatest n @ v, and they join the support in the next subproblem. A new query starts
 from its k nearest rows. This is simplicial decomposition (von Hohenbalken, 1977), with k new rows at a time.
+
+Before that, a shortcut may answer some or all queries without a pass. See shortcuts.py.
 """
 
-from dataclasses import fields, replace
+from dataclasses import fields
+from time import perf_counter
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from parsolve.backends import Least
-from parsolve.hull.auto.scan import Allowed, Scan, least_scores
+from parsolve.hull.auto.landmarks import Planner
+from parsolve.hull.auto.scan import Allowed, best_rows
 from parsolve.hull.auto.scores import Scoring
-from parsolve.hull.auto.subproblems import Subproblems, solve_all
+from parsolve.hull.auto.shortcuts import Proposals, Shortcut
+from parsolve.hull.auto.subproblems import Solutions, Subproblems, solve_all
 from parsolve.hull.method import BatchMethod, QueryReader
-from parsolve.hull.parts import ROW, SCORE
 from parsolve.hull.problem import Problem
 from parsolve.hull.scaling import Scaling
 from parsolve.hull.state import INSIDE, OPEN, OUTSIDE, STALLED, Answers, Supports, WorkingSetState
@@ -24,26 +27,42 @@ from parsolve.hull.verdicts import PLANE_TERMS, NearMisses, query_levels, separa
 from parsolve.run import Status
 
 S = TypeVar("S", bound=WorkingSetState)
+N = TypeVar("N", int, np.ndarray)
 
 SEPARATE, WITNESS, NEAREST = 0.0, 0.5, 1.0
 """Goals for an outside query: how much of its upper bound its lower bound must reach."""
 
+PATIENCE = 4
+"""Passes that bring a query no nearer before it has stalled."""
+NOISE = 1e-14
+"""Of the hull's width: distances are resolved no finer."""
+
+_COARSEST = 1e-11  # of the hull's width: the error that a subproblem may leave, however large tol is
 _OPEN_ENTRIES = 2**22  # in each array that has a row per open item
-_PATIENCE = 4  # passes that bring a query no nearer before it has stalled
-_NOISE = 1e-14  # of the hull's width: distances are resolved no finer
-_JITTER = 1e-9  # in the search for the nearest rows, so that only copies of one point have equal scores
+_ROW_ARRAYS = 4  # entries that an offered row takes while it is found and merged
+# A process that holds only its share of the points should need little beside it: a part of it, or this least.
+_SHARE_PARTS, _LEAST_ENTRIES = 32, 2**18
+# The limits are heard between steps, so a pass should take under a second: so many float32 products for each
+# member of the team. Ranking a score costs some more, as does a sparse entry. Yet a pass for too few queries
+# would wait for memory.
+_PASS_PRODUCTS, _SCORE_PRODUCTS, _SPARSE_PRODUCTS, _LEAST_QUERIES = 2**35, 32, 16, 128
+_PIECES = 4  # that each member of the team gets from a shortcut in one step
+# About 2d random points surround a point in d dimensions (Wendel, 1962), so a pass offers a few more. Beside
+# a pass for a few queries that many cost little, but not beside the share of it that each of many bears.
+_FEW_QUERIES, _FEW_DIMENSIONS, _MOST_ROWS_FOR_FEW, _MOST_ROWS = 8, 128, 320, 96
 # Rows behind the support are wanted too, as the normal will turn: up to this many distances, plus a margin.
 _DEPTH, _DEPTH_MARGIN = 1.1, 1e-3
-# Landmarks enclose most of a hull in so few dimensions, and their pass pays with so many queries and points.
-_LANDMARK_DIMENSIONS, _LANDMARK_COUNT = 6, 1024
 
 
 class WorkingSet(BatchMethod[S]):
-    """Solves `count` items. A subclass may limit their rows (`allowed`), or close some early (`review`)."""
+    """Solves `count` items. `exclude` has a row for each that it may not use.
+
+    A subclass may replace any of the public methods, which are the stages of a step.
+    """
 
     state_type = cast(type[S], WorkingSetState)
     max_iter = 10**9  # every item ends by itself, at worst as stalled
-    keeps_normals = True
+    takes_shortcuts = True
     together = 1
     """How many consecutive items share a query. They are admitted together."""
 
@@ -57,10 +76,12 @@ class WorkingSet(BatchMethod[S]):
         *,
         scaling: Scaling | None = None,
         misses: NearMisses | None = None,
+        exclude: np.ndarray | None = None,
+        keeps_normals: bool = True,
     ) -> None:
         scaling, d = scaling or problem.scaling_for(tol), problem.dimension
         super().__init__(problem, scaling, queries, count, tol)
-        self.goal, self.misses = goal, misses
+        self.goal, self.misses, self.exclude, self.keeps_normals = goal, misses, exclude, keeps_normals
         # Membership is affine invariant, so it is decided on columns of one width. Distances are not, so
         # they are refined until the narrowest column is resolved too. Either way, `target` <= tol * R.
         self.target = tol * scaling.radius / scaling.unit
@@ -68,26 +89,30 @@ class WorkingSet(BatchMethod[S]):
             self.scale = scaling.stretch / scaling.unit
         else:
             self.scale = np.full(d, 1 / scaling.unit)
-            self.target = max(self.target / scaling.stretch.max(), min(self.target, _NOISE))
-        # About 2d random points surround a point in d dimensions (Wendel, 1962). That many cost little
-        # beside a pass for one query, but not beside the share of a pass that each of many queries bears.
-        self.k = min(5 * d // 2 + 8, 320 if count <= 8 and d <= 128 else 96, problem.size)
-        self.jitter = _JITTER * np.cos(np.arange(1, d + 1) ** 2.0)
+            self.target = max(self.target / scaling.stretch.max(), min(self.target, NOISE))
+        self.accuracy = min(self.target / 2, _COARSEST)
+        few = count <= _FEW_QUERIES and d <= _FEW_DIMENSIONS
+        self.k = min(5 * d // 2 + 8, _MOST_ROWS_FOR_FEW if few else _MOST_ROWS, problem.size)
+        self._shortcut: Shortcut | None = None
 
     def start(self) -> S:
-        answers = Answers.blank(self.count, self.problem.dimension if self.keeps_normals else 0)
+        d, planner = self.problem.dimension, self.planner()
+        answers = Answers.blank(self.count, d if self.keeps_normals else 0)
         answers.status = None if self.count else Status.CONVERGED
-        supports = self._opened(np.empty(0, np.int64), width=1)
-        return cast(S, WorkingSetState(**vars(answers), supports=supports, landmarks=self._landmarks()))
+        landmarks = planner.landmarks() if planner else np.empty(0, np.int64)
+        state = WorkingSetState(**vars(answers), supports=Supports.empty(d, PLANE_TERMS), landmarks=landmarks)
+        return cast(S, state)
 
     def step(self, state: S) -> S:
-        old = len(state.supports.items)
-        self._admit(state)
-        offered = self._offers(state, old)
-        still = self._retire(state)
-        if len(state.supports.items):
-            self._improve(state, offered[still])
-            self._retire(state)
+        if self._sift(state):
+            old = len(state.supports.items)
+            self._admit(state)
+            if len(state.supports.items):
+                offered = self._search(state, old)
+                still = self._retire(state)
+            if len(state.supports.items):
+                self._improve(state, offered[still])
+                self._retire(state)
         if state.admitted == self.count and not len(state.supports.items):
             state.status = Status.CONVERGED
         return state
@@ -102,42 +127,32 @@ class WorkingSet(BatchMethod[S]):
         return self.state_type(**saved, supports=supports)
 
     def finish(self, state: S) -> None:
-        self.record(state, np.ones(len(state.supports.items), bool))
+        if len(state.supports.items):
+            self.record(state, state.supports.items, state.supports.rows, state.supports.shares)
 
-    def allowed(self, items: np.ndarray) -> Allowed:
+    def planner(self) -> Planner | None:
+        """What finds the shortcut. Its coordinates are centred, which would blur a target below the noise."""
+        if not self.takes_shortcuts or self.target < NOISE:
+            return None
+        return Planner(self.problem, self.scaling, self.scale, self.count, None, self.goal == SEPARATE)
+
+    def allowed(self, state: S, items: np.ndarray) -> Allowed:
         """The rows that the items may use."""
-        return Allowed(skipped=np.full(len(items), -1))
+        return Allowed(np.full(len(items), -1) if self.exclude is None else self.exclude[items])
 
     def review(self, state: S, new: np.ndarray, scores: np.ndarray) -> None:
         """Called after each pass, with the new items and the scores of their nearest rows."""
 
-    def record(self, state: S, closing: np.ndarray) -> None:
-        """Enter the weights of the open items in the mask `closing`."""
-        items, rows = state.supports.items[closing], state.supports.rows[closing]
-        places, _ = used = np.nonzero(rows >= 0)
-        if len(places):
-            state.weights.append((items[places], rows[used], state.supports.shares[closing][used]))
+    def record(self, state: S, items: np.ndarray, rows: np.ndarray, shares: np.ndarray) -> None:
+        """Enter the weights of items that close."""
+        used = np.flatnonzero(shares)
+        if len(used):
+            state.weights.append((items[used // rows.shape[1]], rows.take(used), shares.take(used)))
 
-    def _landmarks(self) -> np.ndarray:
-        """The two farthest rows in each of some random directions. They save most queries any pass."""
-        d, smaller = self.problem.dimension, min(self.count, self.problem.size)
-        if self.goal != SEPARATE or d > _LANDMARK_DIMENSIONS or smaller < _LANDMARK_COUNT:
-            return np.empty(0, np.int64)
-        count = 32 * d
-        slopes = np.random.default_rng(0).standard_normal((count, d)) * self.scale
-        allowed = replace(self.allowed(np.arange(0)), skipped=np.full(count, -1))
-        _, rows = self._pass(slopes, np.zeros(count), np.full(count, 2), np.full(count, np.inf), allowed)
-        return np.unique(rows[rows >= 0])
-
-    def _queries_of(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The items' queries, each once, and which is whose."""
-        numbers, asked = np.unique(items // self.together, return_inverse=True)
-        return self.queries(numbers) if len(items) else np.empty((0, self.problem.dimension)), asked
-
-    def _opened(self, items: np.ndarray, width: int) -> Supports:
+    def opened(self, state: S, items: np.ndarray, width: int) -> Supports:
         """New items, with empty supports. Their slopes ask for the nearest rows."""
         (queries, asked), count = self._queries_of(items), len(items)
-        slopes = ((self.scaling.centre - queries) * self.scale + self.jitter) * self.scale
+        slopes = (self.scaling.centre - queries) * self.scale * self.scale
         return Supports(
             items=items,
             rows=np.full((count, width), -1),
@@ -149,78 +164,126 @@ class WorkingSet(BatchMethod[S]):
             idle=np.zeros(count, np.int64),
         )
 
-    def _pass(
-        self, slopes: np.ndarray, bends: np.ndarray, k: np.ndarray, ceilings: np.ndarray, allowed: Allowed
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each query's least score, and its k rows padded with -1. See `Scoring` and `Scan`."""
-        scoring, most = Scoring(self.scaling.centre, self.scale, slopes, bends), int(k.max())
-        scan = Scan(self.problem.box.widths, scoring, k, ceilings, allowed)
-        (records,) = self.problem.shards.reduce(least_scores, scan, into=(Least(most, 2, len(k)),))
-        wanted = np.isfinite(records[..., ROW]) & (np.arange(most) < k[:, None])
-        rows = np.where(wanted, records[..., ROW], -1).astype(np.int64)
-        return np.minimum(records[:, 0, SCORE], ceilings), rows
-
-    def _admit(self, state: S) -> None:
-        """Open as many new items as there is room for."""
-        problem, entries = self.problem, _OPEN_ENTRIES
-        if not problem.at_hand:  # then a process should need little beside its share of the points
-            share = problem.rows.entries // problem.team.size
-            entries = min(entries, self.together * max(entries // 16, share // 32))
-        old, widest = state.supports.rows.shape
-        width = max(problem.dimension, 4 * self.k, 6 * widest, len(state.landmarks))
-        queries = (entries // width - old) // self.together
-        items = state.admit(self.together * max(queries, 0 if old else 1))
-        if len(items):
-            state.supports = state.supports.joined(self._opened(items, widest))
-
-    def _offers(self, state: S, old: int) -> np.ndarray:
-        """Rows for each open item, padded with -1: from a pass, or the landmarks for all after the `old`."""
-        sizes, landmarks = np.count_nonzero(state.supports.rows >= 0, axis=1), state.landmarks
-        k = np.maximum(self.k, 3 * sizes // 2)  # so that a large support grows geometrically
-        if not len(landmarks):
-            return self._search(state, old, k)
-        offered = np.full((len(k), max(k.max(), len(landmarks))), -1)
-        skipped = self.allowed(state.supports.items[old:]).skipped
-        offered[old:, : len(landmarks)] = np.where(landmarks == skipped[:, None], -1, landmarks)
-        if old:
-            offered[:old, : k[:old].max()] = self._search(state, old, k[:old])
-        return offered
-
-    def _retire(self, state: S) -> np.ndarray:
-        """Close the items that have a verdict, and say which stay."""
-        still = state.verdicts[state.supports.items] == OPEN
-        if not still.all():
-            self.record(state, ~still)
-            state.supports = state.supports.only(still)
-        return still
-
-    def _search(self, state: S, old: int, k: np.ndarray) -> np.ndarray:
-        """Make a pass for the first `len(k)` open items, judge the first `old`, and return the rows found."""
-        count, supports = len(k), state.supports
-        items, bends = supports.items[:count], 1.0 * (np.arange(count) >= old)
+    def scan(self, state: S, old: int, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`best_rows`: the farthest along the normal for the first `old` items, and else the nearest."""
+        supports, bends = state.supports, 1.0 * (np.arange(len(k)) >= old)
         # A row's score plus the query's level is how far the row lies behind the query.
         depths = (_DEPTH * supports.distances + _DEPTH_MARGIN) / supports.gains
-        ceilings = (depths - query_levels(supports.planes))[:count]
-        scores, rows = self._pass(supports.slopes[:count], bends, k, ceilings, self.allowed(items))
-        if old:
-            self._judge(state, -scores[:old])
-        self.review(state, items[old:], scores[old:])
-        return rows
+        scoring = Scoring(self.scaling.centre, self.scale, supports.slopes, bends)
+        ceilings = depths - query_levels(supports.planes)
+        return best_rows(self.problem, scoring, k, ceilings, self.allowed(state, supports.items))
 
-    def _judge(self, state: S, heights: np.ndarray) -> None:
+    def judge(self, state: S, heights: np.ndarray) -> None:
         """Close those of the first items whose greatest `normal @ (v - centre)` ends their search."""
         judged = state.supports.only(slice(len(heights)))
         items, distances = judged.items, judged.distances
         proved = separate(state, items, judged.planes, heights)
         bounds = (query_levels(judged.planes) - heights) * judged.gains
-        done = proved & (bounds > self.target) & (bounds >= self.goal * distances - self.target)
-        if self.misses:  # the message must tell whether the query is outside by rounding alone
-            done &= ~self.misses.unclear(state.lower[items], state.upper[items], judged.slopes)
+        done = proved & self._suffices(state, items, judged, bounds)
         state.verdicts[items[done]] = OUTSIDE
-        spent = (bounds >= distances * (1 - _NOISE) - _NOISE) | (judged.idle >= _PATIENCE)
+        spent = (bounds >= distances * (1 - NOISE) - NOISE) | (judged.idle >= PATIENCE)
         spent &= ~done
         if spent.any():
             self._settle(state, items[spent], proved[spent])
+
+    def subproblems(self, state: S, rows: np.ndarray, shares: np.ndarray) -> Subproblems:
+        """Those of the open items."""
+        queries, asked = self._queries_of(state.supports.items)
+        return Subproblems(self.scaling, self.scale, queries, asked, rows, shares, self.accuracy)
+
+    def accept(self, state: S, found: Solutions) -> None:
+        """Close the open items that their subproblems show to be inside."""
+        if self.keeps_normals:
+            state.normal[state.supports.items] = 0.0 - found.slopes
+        state.verdicts[state.supports.items[found.distances <= self.target]] = INSIDE
+
+    def _queries_of(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The items' queries, each once, and which is whose."""
+        numbers, asked = np.unique(items // self.together, return_inverse=True)
+        return self.queries(numbers), asked
+
+    def _suffices(
+        self, state: S, items: np.ndarray | slice, found: Supports | Solutions, bounds: np.ndarray
+    ) -> np.ndarray:
+        """Which lower bounds, in the scaled columns, meet the goal."""
+        enough = (bounds > self.target) & (bounds >= self.goal * found.distances - self.target)
+        if self.misses:  # the message must tell whether the query is outside by rounding alone
+            enough &= ~self.misses.unclear(state.lower[items], state.upper[items], found.slopes)
+        return enough
+
+    def _sift(self, state: S) -> bool:
+        """Offer the next items to the shortcut, and say whether it has seen all."""
+        first, team = max(state.sifted, state.admitted), self.problem.team
+        if first < self.count and self._shortcut is None and (planner := self.planner()):
+            self._shortcut = planner.shortcut(state.landmarks)
+        if first == self.count or self._shortcut is None:
+            state.sifted = self.count
+            return True
+        size = self._shortcut.at_once
+        state.sifted = min(first + _PIECES * team.size * size, self.count)
+        pieces = [
+            np.arange(begin, min(begin + size, state.sifted)) for begin in range(first, state.sifted, size)
+        ]
+        if len(pieces) == 1 or team.size == 1:
+            for items in pieces:
+                self._enter(state, items, self._shortcut.propose(self.queries(items)))
+        else:
+            answers = team.map(self._shortcut.flattened, list(map(self.queries, pieces)))
+            for items, (*found, rows, heights) in zip(pieces, answers, strict=True):
+                self._enter(state, items, Proposals(Solutions(*found), rows, heights))
+        return state.sifted == self.count
+
+    def _enter(self, state: S, items: np.ndarray, proposals: Proposals) -> None:
+        """Close those of the consecutive `items` that the proposals decide."""
+        (found, rows, heights), places = proposals, slice(items[0], items[-1] + 1)
+        state.upper[places] = found.upper
+        bounds = (query_levels(found.planes) - heights) * found.gains
+        outside = separate(state, places, found.planes, heights) & self._suffices(
+            state, places, found, bounds
+        )
+        verdicts = np.where(found.distances <= self.target, INSIDE, outside * OUTSIDE)
+        if self.exclude is not None:
+            verdicts[((rows == self.exclude[places, None]) & (found.weights > 0)).any(axis=1)] = OPEN
+        state.verdicts[places] = verdicts
+        if self.keeps_normals:
+            np.subtract(0.0, found.slopes, out=state.normal[places])
+        if not verdicts.all():
+            undecided = verdicts == OPEN
+            state.upper[items[undecided]], found.weights[undecided] = np.inf, 0.0
+        self.record(state, items, rows, found.weights)
+
+    def _admit(self, state: S) -> None:
+        """Open as many new items as there is room for."""
+        problem, (old, widest), entries = self.problem, state.supports.rows.shape, _OPEN_ENTRIES
+        if not problem.at_hand:
+            share = problem.rows.entries // problem.team.size
+            entries = min(entries, self.together * max(_LEAST_ENTRIES, share // _SHARE_PARTS))
+        room = entries // max(problem.dimension, _ROW_ARRAYS * max(self.k, _grown(widest)))
+        products = problem.rows.entries * (_SPARSE_PRODUCTS if problem.rows.sparse else 1)
+        affordable = _PASS_PRODUCTS * problem.team.size // (products + _SCORE_PRODUCTS * problem.size)
+        queries = (min(room, self.together * max(affordable, _LEAST_QUERIES)) - old) // self.together
+        items = state.admit(self.together * max(queries, 0 if old else 1))
+        if len(items):
+            opened = self.opened(state, items, widest)
+            state.supports = state.supports.joined(opened) if old else opened
+
+    def _retire(self, state: S) -> np.ndarray:
+        """Close the items that have a verdict, and say which stay."""
+        supports = state.supports
+        still = state.verdicts[supports.items] == OPEN
+        if not still.all():
+            self.record(state, supports.items[~still], supports.rows[~still], supports.shares[~still])
+            state.supports = supports.only(still)
+        return still
+
+    def _search(self, state: S, old: int) -> np.ndarray:
+        """Make a pass, judge the first `old` items, and return the rows found for all, padded with -1."""
+        sizes = np.count_nonzero(state.supports.rows >= 0, axis=1)
+        scores, rows = self.scan(state, old, np.maximum(self.k, _grown(sizes)))
+        if old:
+            self.judge(state, -scores[:old])
+        self.review(state, state.supports.items[old:], scores[old:])
+        return rows
 
     def _settle(self, state: S, items: np.ndarray, proved: np.ndarray) -> None:
         """Rounding allows these items no more progress. See whether they meet tol with the true R."""
@@ -232,9 +295,8 @@ class WorkingSet(BatchMethod[S]):
             tolerated = self.tol * radii
         outside = proved & (shortfall <= tolerated)
         state.verdicts[items] = np.select([outside, upper <= tolerated], [OUTSIDE, INSIDE], STALLED)
-        if self.keeps_normals:
-            for item, query, needed in zip(items, queries, self.goal * upper - tolerated, strict=True):
-                separate_by_box(state, item, query, self.scaling, needed)
+        for item, query, needed in zip(items, queries, self.goal * upper - tolerated, strict=True):
+            separate_by_box(state, item, query, self.scaling, needed)
 
     def _improve(self, state: S, offered: np.ndarray) -> None:
         """Solve each open item's subproblem, on its support and the rows that it was offered."""
@@ -246,15 +308,19 @@ class WorkingSet(BatchMethod[S]):
         wanted = (rows >= 0) & (np.diff(rows, axis=1, prepend=-1) > 0)
         rows, shares = _packed(wanted, rows, shares)
 
-        queries, asked = self._queries_of(supports.items)
-        found = solve_all(self.problem, Subproblems(self.scaling, self.scale, queries, asked, rows, shares))
-        supports.idle += ~(found.distances < supports.distances * (1 - _NOISE))
+        batch = self.subproblems(state, rows, shares)
+        batch.seconds = self.deadline - perf_counter()
+        found = solve_all(self.problem, batch)
+        supports.idle += found.in_time & ~(found.distances < supports.distances * (1 - NOISE))
         supports.rows, supports.shares = _packed(found.weights > 0, rows, found.weights)
         supports.slopes, supports.planes, supports.gains = found.slopes, found.planes, found.gains
         supports.distances, state.upper[supports.items] = found.distances, found.upper
-        if self.keeps_normals:
-            state.normal[supports.items] = 0.0 - supports.slopes
-        state.verdicts[supports.items[supports.distances <= self.target]] = INSIDE
+        self.accept(state, found)
+
+
+def _grown(sizes: N) -> N:
+    """How many rows a support of this size is offered, so that a large one grows geometrically."""
+    return 3 * sizes // 2
 
 
 def _packed(kept: np.ndarray, rows: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
