@@ -1,7 +1,7 @@
 """How kernels are compiled: without the GIL, cached where possible, and by one process at a time."""
 
 from collections.abc import Callable
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import binding
@@ -48,8 +48,7 @@ def cache_folder() -> str | None:
 def _compile(function: F, fastmath: set[str] | bool) -> F:
     if _INTERPRETED:
         return function
-    dispatcher = numba.njit(
-        function, nogil=True, error_model="numpy", fastmath=fastmath, no_cfunc_wrapper=True
-    )
+    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+    dispatcher = numba.njit(function, fastmath=fastmath, **options)
     internals.attach_cache(dispatcher)
     return cast(F, dispatcher)

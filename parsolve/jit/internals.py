@@ -3,6 +3,7 @@
 tests/engine/test_internals.py names each private part that is relied on here.
 """
 
+import gc
 import pickle
 import sys
 from collections.abc import Sequence
@@ -72,9 +73,14 @@ class _Cache(NullCache):
         if (content := entry.read()) is None:
             self.turns.enter_context(entry.turn())
             content = entry.read()
-        return None if content is None else _rebuild(content, target_context)
+        if content is not None:
+            return _rebuild(content, target_context)
+        if gc.isenabled():  # compiling makes so many objects that the search for garbage slows it down
+            gc.disable()
+            self.turns.callback(gc.enable)
+        return None
 
-    def save_overload(self, sig: Signature, data: CompileResult) -> None:
+    def save_overload(self, sig: Signature, data: Any) -> None:
         if not data.library.has_dynamic_globals:  # addresses, which hold in this process only
             self._entry(sig).write(serialize.dumps(data._reduce()))
 
