@@ -20,7 +20,9 @@ pmi: pmi2             # pmi2 for MPICH and Intel MPI, pmix for Open MPI. `srun -
 
 # directives:         # more #SBATCH lines
 #   - --exclusive
+#   - --array=0-9
 # setup:              # shell commands that run first
 #   - module load mpich
 # environment:
 #   UCX_TLS: rc,sm
+#   I_MPI_PMI_LIBRARY: /usr/lib64/libpmi2.so   # Slurm's own, for an older Intel MPI under srun

@@ -19,8 +19,8 @@ import support
 class Ranks:
     """Calls and answers are files in a folder, numbered in turn."""
 
-    def __init__(self, size):
-        self.size, self.environment, self.process = size, support.environment(), None
+    def __init__(self, size, **env):
+        self.size, self.environment, self.process = size, support.environment(**env), None
 
     def __call__(self, function, *args, timeout=200):
         """Each rank's value of `function(*args, backend="mpi")`, for a function at a module's top level."""
@@ -40,7 +40,7 @@ class Ranks:
         return [pickle.loads(answer.read_bytes()) for answer in answers]
 
     def _start(self):
-        command = [*support.mpirun(self.size), sys.executable, __file__]
+        command = [*support.mpirun(self.size, **self.environment), sys.executable, __file__]
         self.folder, self.calls = tempfile.TemporaryDirectory(), count()
         with open(Path(self.folder.name) / "log", "w") as log:
             pipes = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
@@ -74,7 +74,7 @@ def _serve(folder, parent):
     for call in (Path(folder) / str(number) for number in count()):
         while not call.exists():
             os.kill(int(parent), 0)  # raises once the tests are gone
-            time.sleep(0.1)
+            time.sleep(0.05)
         where, module, name, args = pickle.loads(call.read_bytes())
         sys.path.insert(0, where)
         value = getattr(importlib.import_module(module), name)(*pickle.loads(args), backend="mpi")

@@ -11,15 +11,14 @@ import signal
 import subprocess
 import sys
 import time
-from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import click
 
+from parsolve.run.job_folder import JobFolder
+
 _STOPPING = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
-_TRY_AGAIN = 75  # the exit status of a solve that was stopped and can be resumed
 _POLL = 0.05  # seconds
 
 
@@ -49,13 +48,7 @@ def main() -> None:
 def work(folder: Path, threads: int, interface: str | None) -> None:
     """Be one worker of the cluster in FOLDER."""
 
-    def pass_on(*_: object) -> None:
-        with suppress(OSError):
-            (folder / "stop").touch()
-
-    # The batch system signals every task, but the solve needs its workers until it has saved.
-    for number in _STOPPING:
-        signal.signal(number, pass_on)
+    _pass_on_signals(JobFolder(folder))
     from parsolve.backends.dask.site import use_settings
     from parsolve.backends.dask.worker import serve
 
@@ -80,36 +73,29 @@ def drive(
     folder: Path, command: tuple[str, ...], workers: int, wait: float, interface: str | None, tls: bool
 ) -> None:
     """Run a scheduler, and COMMAND beside it. With a jobqueue.json in FOLDER, submit the workers too."""
-    signals: list[int] = []
-    for number in _STOPPING:
-        signal.signal(number, lambda received, _: signals.append(received))
-
-    def stopping() -> bool:
-        return bool(signals) or (folder / "stop").exists()
-
+    _pass_on_signals(job := JobFolder(folder))
     try:
         cluster = _open_cluster(folder, interface, tls)
     except (OSError, RuntimeError, ValueError) as error:
         sys.exit(f"parsolve: error: could not start the Dask cluster: {error}")
     with cluster:
         deadline = time.monotonic() + wait
-        _wait_for(
-            lambda: len(cluster.scheduler.workers) >= workers or stopping() or time.monotonic() > deadline
-        )
-        if stopping():
-            sys.exit(_TRY_AGAIN)
+        while len(cluster.scheduler.workers) < workers and time.monotonic() < deadline:
+            if job.stop_is_asked():
+                sys.exit("parsolve: error: the job was stopped while it waited for its Dask workers")
+            time.sleep(_POLL)
         if not (joined := len(cluster.scheduler.workers)):
             sys.exit(f"parsolve: error: no Dask worker joined in {wait:g} s; check wait and interface")
         click.echo(f"parsolve: {joined} of {workers} Dask workers at {cluster.scheduler_address}", err=True)
-        process = subprocess.Popen(
-            command, env=os.environ | {"DASK_SCHEDULER_ADDRESS": cluster.scheduler_address}
-        )
-        _wait_for(lambda: process.poll() is not None or stopping())
-        process.send_signal(signal.SIGUSR1)  # which does nothing if it has ended
-        status = process.wait()
-        if status == -signal.SIGUSR1:  # it came before the solve was listening, so nothing is lost
-            status = _TRY_AGAIN
+        variables = {"DASK_SCHEDULER_ADDRESS": cluster.scheduler_address, JobFolder.VARIABLE: str(folder)}
+        status = subprocess.call(command, env=os.environ | variables)
     sys.exit(status if status >= 0 else 128 - status)
+
+
+def _pass_on_signals(job: JobFolder) -> None:
+    """The batch system may signal every task, but the solve needs its cluster until it has saved."""
+    for number in _STOPPING:
+        signal.signal(number, lambda *_: job.ask_to_stop())
 
 
 def _open_cluster(folder: Path, interface: str | None, tls: bool) -> Any:
@@ -130,11 +116,6 @@ def _open_cluster(folder: Path, interface: str | None, tls: bool) -> Any:
     with replacing(folder / "scheduler.json") as temporary:
         temporary.write_text(json.dumps({"address": cluster.scheduler_address}))
     return cluster
-
-
-def _wait_for(condition: Callable[[], bool]) -> None:
-    while not condition():
-        time.sleep(_POLL)
 
 
 if __name__ == "__main__":

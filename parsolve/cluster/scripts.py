@@ -127,7 +127,7 @@ def _command(profile: Profile, command: Sequence[str]) -> list[str]:
 
 def _backend_options(profile: Profile) -> list[str]:
     if _has_own_cluster(profile):
-        return ["--scheduler", _Code('"$cluster/scheduler.json"')]
+        return ["--scheduler", _Code('"$folder/scheduler.json"')]
     if profile.address:
         return ["--scheduler", profile.address]
     if profile.backend == "mpi":

@@ -4,9 +4,10 @@ import hashlib
 import json
 import os
 from collections import deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, is_dataclass
+from functools import partial
 from math import prod
 from typing import Any, NamedTuple
 
@@ -72,6 +73,36 @@ class Checkpoint:
 
         Only the root raises `OSError`.
         """
+        whole, streams = self._members(saved, space)
+        try:
+            if team.is_root:
+                write_archive(self.path, "checkpoint", VERSION, whole | streams)
+        finally:  # whether or not the disk took them, all ranks make the same gathers
+            for stream in streams.values():
+                deque(stream.pieces, maxlen=0)
+
+    def copy(
+        self, saved: Saved, team: Team, space: Space | None, most_bytes: int
+    ) -> Callable[[], None] | None:
+        """On the root, a function that writes `saved` as it is now, once and on any thread. Collective.
+
+        None if the copy would be larger than `most_bytes`.
+        """
+        whole, streams = self._members(saved, space)
+        size = sum(array.nbytes for name, array in whole.items() if name != "record")  # alike on all ranks
+        if size + sum(8 * prod(stream.shape) for stream in streams.values()) > most_bytes:
+            return None
+        gathered = {
+            name: Stream(stream.shape, iter([piece.copy() for piece in stream.pieces]))
+            for name, stream in streams.items()
+        }
+        if not team.is_root:
+            return None
+        copies = {name: array.copy(order="K") for name, array in whole.items()}
+        return partial(write_archive, self.path, "checkpoint", VERSION, copies | gathered)
+
+    def _members(self, saved: Saved, space: Space | None) -> tuple[dict[str, np.ndarray], dict[str, Stream]]:
+        """The file's arrays: those that are whole, and those that are gathered as they are read."""
         arrays: dict[str, np.ndarray | Spread] = {}
         record: dict[str, object] = {"problem": self.problem, "probe": list(map(float, self.probe))}
         record["saved"] = _encode(vars(saved), arrays)
@@ -82,13 +113,7 @@ class Checkpoint:
             if space is not None and isinstance(value, Spread)
         }
         record["vectors"] = {name: stream.shape for name, stream in streams.items()}
-        try:
-            if team.is_root:
-                text = json.dumps(record).encode()
-                write_archive(self.path, "checkpoint", VERSION, {"record": text, **whole, **streams})
-        finally:  # whether or not the disk took them, all ranks make the same gathers
-            for stream in streams.values():
-                deque(stream.pieces, maxlen=0)
+        return {"record": np.asarray(json.dumps(record).encode()), **whole}, streams
 
     def load(self, team: Team, space: Space | None) -> Saved | None:
         """What the file holds, or None if there is no file yet. Collective.

@@ -1,6 +1,7 @@
 """The loop that every solver runs in: resume, step, report, save and stop."""
 
 import warnings
+from contextlib import nullcontext
 from dataclasses import dataclass
 from time import perf_counter
 from typing import Generic
@@ -11,7 +12,9 @@ from parsolve.backends import Spread, Team
 from parsolve.run.checkpoint import Checkpoint, Saved
 from parsolve.run.method import Method, S, State
 from parsolve.run.progress import Progress, ProgressLine
+from parsolve.run.rescue import MOST_BYTES, Rescue
 from parsolve.run.results import Status
+from parsolve.run.signals import on_stopping_signal
 from parsolve.run.watch import STOPS, Alarm, Watch
 
 
@@ -38,6 +41,7 @@ class Loop:
         self.iterations, self._first_pass, self._earlier_seconds = 0, team.passes, 0.0
         self.resumable = self._looping = False
         team.wants_stop = self._wants_stop
+        self._rescue = Rescue()
         team.share(self)
 
     @property
@@ -53,30 +57,13 @@ class Loop:
     ) -> Ending[S]:
         """Step until the state has a status. `calls_back` says whether any rank has a callback."""
         team, state = self._team, self._resume(method, checkpoint)
-        if checkpoint and team.is_root:
+        writes = checkpoint is not None and team.is_root
+        if writes:
             self._watch.schedule_save()
+            self._watch.schedule_copy(0)
         team.everywhere(self._listen)
-        line = ProgressLine(self.iterations) if self._progress and team.is_root else None
-        self._looping = True
-        try:
-            alarms = team.alarms(fresh=True)
-            while state.status is None and self.iterations < limit and not alarms & ~Alarm.SAVE:
-                if checkpoint and alarms & Alarm.SAVE:
-                    self._save(method, state, checkpoint)
-                state = method.step(state)
-                self.iterations += 1
-                if line:
-                    line.show(method.figures(state))
-                if calls_back:
-                    team.everywhere(self._call_back, self._record(method, state))
-                alarms = team.alarms()
-        except _Abandoned as stop:
-            (alarms,) = stop.args
-        finally:
-            self._looping = False
-            if line:
-                line.close()
-
+        with on_stopping_signal(self._rescue.write) if writes else nullcontext():
+            state, alarms = self._iterate(method, state, limit, checkpoint, calls_back)
         saved = checkpoint is not None and self._save(method, state, checkpoint)
         if state.status is None:
             self._stop(state, alarms, limit, checkpoint, saved)
@@ -89,7 +76,7 @@ class Loop:
         return ending.state
 
     def stop_point(self) -> None:
-        if self._looping and (alarms := self._team.alarms()) & ~Alarm.SAVE:
+        if self._looping and (alarms := self._team.alarms()) & Alarm.STOP:
             raise _Abandoned(alarms)
 
     def close(self) -> None:
@@ -100,7 +87,37 @@ class Loop:
             self._team.wants_stop = None
 
     def _wants_stop(self) -> bool:
-        return bool(self._watch.alarm() & ~Alarm.SAVE)
+        return bool(self._watch.alarm() & Alarm.STOP)
+
+    def _iterate(
+        self, method: Method[S], state: S, limit: int, checkpoint: Checkpoint | None, calls_back: bool
+    ) -> tuple[S, int]:
+        """The last state, and the alarms that were raised at the end."""
+        team = self._team
+        line = ProgressLine(self.iterations) if self._progress and team.is_root else None
+        self._looping = True
+        try:
+            alarms = team.alarms(fresh=True)
+            while state.status is None and self.iterations < limit and not alarms & Alarm.STOP:
+                if checkpoint and alarms & Alarm.SAVE:
+                    self._save(method, state, checkpoint)
+                state = method.step(state)
+                self.iterations += 1
+                if line:
+                    line.show(method.figures(state))
+                alarms = team.alarms()
+                if checkpoint and alarms & Alarm.COPY and state.status is None:
+                    self._copy(method, state, checkpoint)
+                if calls_back:
+                    team.everywhere(self._call_back, self._record(method, state))
+                    alarms = team.alarms()
+        except _Abandoned as stop:
+            (alarms,) = stop.args
+        finally:
+            self._looping = False
+            if line:
+                line.close()
+        return state, alarms
 
     def _listen(self) -> None:
         self._team.alarm = self._watch.alarm
@@ -131,8 +148,20 @@ class Loop:
         with self._team.together():  # its exchange also carries the callback's wish to stop
             self._watch.call_back(record)
 
+    def _saved(self, method: Method[S], state: S) -> Saved:
+        return Saved(method.save(state), self.iterations, self.passes, self.seconds)
+
+    def _copy(self, method: Method[S], state: S, checkpoint: Checkpoint) -> None:
+        began = perf_counter()
+        write = checkpoint.copy(self._saved(method, state), self._team, method.space, MOST_BYTES)
+        if write is not None:
+            self._rescue.keep(write)
+        if self._team.is_root:
+            self._watch.schedule_copy(perf_counter() - began)
+
     def _save(self, method: Method[S], state: S, checkpoint: Checkpoint) -> bool:
-        saved = Saved(method.save(state), self.iterations, self.passes, self.seconds)
+        saved = self._saved(method, state)
+        self._rescue.keep(None)
         try:
             checkpoint.save(saved, self._team, method.space)
             is_saved = True

@@ -12,9 +12,12 @@ from parsolve.data import remove_leftovers, require_writable
 from parsolve.errors import InputError
 from parsolve.run.checkpoint import Checkpoint, fingerprints
 from parsolve.run.collective import Solve, claim_solve
+from parsolve.run.job_folder import JobFolder
 from parsolve.run.loop import Ending, Loop
 from parsolve.run.method import Method, S, State
+from parsolve.run.owner import owning
 from parsolve.run.progress import Progress
+from parsolve.run.results import Status
 from parsolve.run.signals import stop_requests
 from parsolve.run.watch import Alarm, Watch
 
@@ -58,12 +61,16 @@ class Run:
             signals = stack.enter_context(stop_requests())
             self.team = stack.enter_context(open_team(backend, workers))
             stack.enter_context(self.team.thread_cap())
+            self._job = JobFolder.of_this_job() if self.team.is_root else None
             with self.team.together():
-                self._watch = Watch(began, signals, max_iter, time_limit, checkpoint_every, callback)
+                self._watch = Watch(
+                    began, signals, self._job, max_iter, time_limit, checkpoint_every, callback
+                )
                 if checkpoint is not None and not isinstance(checkpoint, str | os.PathLike):
                     raise InputError(f"checkpoint must be a path, not {checkpoint!r}")
                 if checkpoint is not None and self.team.is_root:
                     require_writable(checkpoint, "the checkpoint")
+                    stack.enter_context(owning(checkpoint))
                     remove_leftovers(checkpoint)
             self._loop = Loop(self.team, self._watch, progress)
             stack.callback(self._loop.close)
@@ -133,7 +140,10 @@ class Run:
             if self._path is not None:
                 rows = fingerprints({"data": [shards.digest() for shards in self._shards]})
                 checkpoint = Checkpoint(self._path, problem | rows, probe())
-            return self._loop.run(method, limit, checkpoint, calls_back)
+            ending = self._loop.run(method, limit, checkpoint, calls_back)
+            if ending.state.status == Status.INTERRUPTED:
+                team.everywhere(self._answer_the_job, ending.resumable)
+            return ending
 
         # In a `collective` function the root leads already, and goes on after the loop.
         loop_alone = Solve()
@@ -149,7 +159,7 @@ class Run:
 
     def should_stop(self) -> bool:
         """Whether this process knows of a reason to stop. Not collective: follow it with `stop_point`."""
-        return bool(self._watch.alarm() & ~Alarm.SAVE)
+        return bool(self._watch.alarm() & Alarm.STOP)
 
     def outcome(self, state: State) -> dict[str, Any]:
         """The fields of `Result`."""
@@ -161,6 +171,13 @@ class Run:
             "seconds": self.seconds,
             "resumable": self._loop.resumable,
         }
+
+    def _answer_the_job(self, saved: bool) -> None:
+        """Tell the job script of a save, and every rank of a warning that the root alone has seen."""
+        if saved and self._job is not None:
+            self._job.report_saved()
+        if any(self.team.everyone(self._watch.warned)):
+            self._watch.deliver_warning()
 
     def _agree(self, mine: dict[str, str]) -> bool:
         """Refuse ranks that were given different problems. Return whether any has a callback."""

@@ -2,9 +2,10 @@
 
 import os
 import signal
+import socket
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from types import FrameType
 
 _STOPPING = [getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGUSR1") if hasattr(signal, name)]
@@ -49,3 +50,37 @@ def stop_requests() -> Iterator[list[int]]:
     for number in received:
         if callable(handler := before[number]) and handler is not signal.default_int_handler:
             handler(number, None)
+
+
+@contextmanager
+def on_stopping_signal(action: Callable[[], None]) -> Iterator[None]:
+    """Run `action` on a thread as soon as a stopping signal comes. For use inside `stop_requests`.
+
+    A handler would have to wait until the main thread is back from its kernel or its reduction.
+    """
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def listen() -> None:
+        while numbers := hearing.recv(64):
+            if before != -1:  # an event loop's, as in a notebook
+                with suppress(OSError):
+                    os.write(before, numbers)
+            if any(number in _STOPPING for number in numbers):
+                action()
+
+    hearing, telling = socket.socketpair()
+    with hearing, telling:
+        hearing.setblocking(True)  # whatever the program's default timeout is
+        telling.setblocking(False)
+        listener = threading.Thread(target=listen, name="parsolve-signals", daemon=True)
+        before = signal.set_wakeup_fd(telling.fileno(), warn_on_full_buffer=False)
+        try:
+            listener.start()
+            yield
+        finally:
+            signal.set_wakeup_fd(before)
+            telling.shutdown(socket.SHUT_WR)
+            if listener.is_alive():
+                listener.join()

@@ -1,6 +1,7 @@
 """When a loop must stop or save: the user's limits, signals and callback, as alarms that all ranks hear."""
 
-from collections.abc import Callable, Sequence
+import signal
+from collections.abc import Callable
 from enum import IntFlag, auto
 from math import inf
 from time import perf_counter
@@ -8,10 +9,13 @@ from time import perf_counter
 import numpy as np
 
 from parsolve.errors import InputError, positive, whole_number
+from parsolve.run.job_folder import JobFolder
 from parsolve.run.progress import Progress
 from parsolve.run.results import Status
 
 _SAVE_EVERY = 60.0  # seconds: little work to lose, and long beside the time that a save takes
+_WORK_PER_COPY = 50  # so that copying the state for a rescue takes at most 2% of the time
+_LOOK_EVERY = 0.5  # seconds between looks into the job's folder, which may be on a busy file system
 
 
 class Alarm(IntFlag):
@@ -19,6 +23,8 @@ class Alarm(IntFlag):
     TIME = auto()
     CALLBACK = auto()
     SAVE = auto()
+    COPY = auto()
+    STOP = SIGNAL | TIME | CALLBACK
 
 
 STOPS = {
@@ -35,7 +41,8 @@ class Watch:
     def __init__(
         self,
         began: float,
-        signals: Sequence[int],
+        signals: list[int],
+        job: JobFolder | None,
         max_iter: int | None,
         time_limit: float | None,
         save_every: float | None,
@@ -47,19 +54,32 @@ class Watch:
         self._save_every = _seconds(save_every, "checkpoint_every", _SAVE_EVERY)
         if callback is not None and not callable(callback):
             raise InputError(f"callback must be a function, not {callback!r}")
-        self._next_save, self._stopped_by_callback = inf, False
+        self._next_save = self._next_copy = inf
+        self._stopped_by_callback = False
+        self._job, self._next_look, self.warned = job, began, False
 
     def alarm(self) -> int:
         now = perf_counter()
+        if self._job is not None and not self.warned and now >= self._next_look:
+            self.warned, self._next_look = self._job.stop_is_asked(), now + _LOOK_EVERY
         return (
-            bool(self._signals) * Alarm.SIGNAL.value
+            (self.warned or bool(self._signals)) * Alarm.SIGNAL.value
             | (now >= self.deadline) * Alarm.TIME.value
             | self._stopped_by_callback * Alarm.CALLBACK.value
             | (now >= self._next_save) * Alarm.SAVE.value
+            | (now >= self._next_copy) * Alarm.COPY.value
         )
+
+    def deliver_warning(self) -> None:
+        """Count the job's warning as the signal that it stands for, which the program may handle too."""
+        if signal.SIGUSR1 not in self._signals:
+            self._signals.append(signal.SIGUSR1)
 
     def schedule_save(self) -> None:
         self._next_save = perf_counter() + self._save_every
+
+    def schedule_copy(self, last_took: float) -> None:
+        self._next_copy = perf_counter() + _WORK_PER_COPY * last_took
 
     def call_back(self, record: Progress) -> None:
         if self.callback is not None:

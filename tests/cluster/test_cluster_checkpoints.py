@@ -1,5 +1,6 @@
 """Checkpoints survive kills, move between layouts, and are never trusted or overwritten blindly."""
 
+import errno
 import json
 import os
 import random
@@ -8,7 +9,9 @@ import signal
 import sys
 import time
 import zipfile
+from unittest import mock
 
+import descent
 import numpy as np
 import pytest
 import support
@@ -96,6 +99,34 @@ def test_a_checkpoint_of_another_solve_is_refused_and_left_alone(path):
     refused(path, "different data", a=nudged)
     refused(path, "different data", a=A[::-1], b=B[::-1])
     refused(path, "different steps", steps=5)
+
+
+def test_a_second_solve_is_refused_the_checkpoint_until_its_owner_is_killed(tmp_path, monkeypatch):
+    monkeypatch.setattr("parsolve.run.owner._PATIENCE", 0.1)
+    owner = support.start([sys.executable, descent.__file__, "local"], cwd=tmp_path)
+    try:
+        descent.until((tmp_path / "running").exists, "the first solve")
+        (tmp_path / "alias").symlink_to("walk.ck")
+        for name in ("walk.ck", "alias"):
+            with pytest.raises(
+                ps.InputError, match=f"{name} is in use by another solve, in process {owner.pid} "
+            ):
+                solve(checkpoint=tmp_path / name)
+    finally:
+        owner.kill()
+        support.finish(owner)
+    assert_right(solve(checkpoint=tmp_path / "walk.ck"))
+    assert sorted(os.listdir(tmp_path)) == ["alias", "running", "walk.ck"]
+
+
+def test_so_is_a_second_solve_in_the_same_process(path):
+    assert_right(solve(checkpoint=path, callback=lambda _: refused(path, "in this process")))
+
+
+def test_a_file_system_without_locks_refuses_nobody(path):
+    with mock.patch("os.lockf", side_effect=OSError(errno.ENOLCK, "No locks available")):
+        assert_right(solve(checkpoint=path))
+    assert os.listdir(path.parent) == ["ck"]
 
 
 def test_other_files_are_refused_and_left_alone(path):

@@ -117,15 +117,15 @@ def test_arguments_paths_and_variables_stay_text(scheduler, script, tmp_path, mo
     assert not [line for line in text.splitlines() if line.startswith("#") and "planted" in line]
 
 
-def test_threads_are_capped_unless_set_and_the_kernel_cache_is_the_jobs_own(script, tmp_path, monkeypatch):
-    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS", "NUMBA_CACHE_DIR"):
+def test_threads_are_capped_unless_set_and_the_job_leaves_no_folder(script, tmp_path, monkeypatch):
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "NUMBA_NUM_THREADS"):
         monkeypatch.delenv(name, raising=False)
     text = script("pbs", "env", backend="local", tasks_per_node=1, threads=4)
-    out = support.finish(start_job(text, tmp_path, MKL_NUM_THREADS=3, TMPDIR=tmp_path)).stdout
+    out = support.finish(start_job(text, tmp_path, MKL_NUM_THREADS=3)).stdout
     seen = dict(line.partition("=")[::2] for line in out.splitlines())
     assert [seen[f"{name}_NUM_THREADS"] for name in ("OMP", "OPENBLAS", "NUMBA", "MKL")] == list("4113")
-    assert os.path.dirname(seen["NUMBA_CACHE_DIR"]) == str(tmp_path)
-    assert not os.path.exists(seen["NUMBA_CACHE_DIR"])
+    assert os.path.dirname(seen["PARSOLVE_JOB_FOLDER"]) == str(tmp_path)
+    assert not os.path.exists(seen["PARSOLVE_JOB_FOLDER"])
 
 
 STOPPABLE = ("bash", "-c", "trap 'exit 75' USR1; touch running; while :; do sleep 0.05; done")
@@ -133,16 +133,37 @@ ONE_TASK = {"backend": "local", "tasks_per_node": 1}
 
 
 def test_a_pbs_job_warns_itself_and_submits_a_bounded_number_of_successors(script, stand_in, tmp_path):
-    stand_in("qsub", 'echo "$PARSOLVE_REQUEUED $1" >> submitted')
-    text = script("pbs", *STOPPABLE, time="00:00:03", warning="00:00:02", requeues=1, **ONE_TASK)
+    stand_in("qsub", 'echo "$@" >> submitted')
+    text = script("pbs", *STOPPABLE, time="00:00:03", warning="00:00:02", requeues=2, **ONE_TASK)
     assert support.finish(start_job(text, tmp_path), 30).returncode == 75
-    assert support.finish(start_job(text, tmp_path, PARSOLVE_REQUEUED=1), 30).returncode == 75
-    assert (tmp_path / "submitted").read_text() == f"1 {tmp_path / 'job.sh'}\n"
+    text = script("pbs", "bash", "-c", "exit 75", requeues=2, **ONE_TASK)
+    for count in (1, 2):
+        support.finish(start_job(text, tmp_path, PARSOLVE_REQUEUED=count, PBS_ARRAY_INDEX=4), 30)
+    assert (tmp_path / "submitted").read_text().splitlines() == [
+        f"-v PARSOLVE_REQUEUED=1 {tmp_path / 'job.sh'}",
+        f"-v PARSOLVE_REQUEUED=2 -J 4-5:2 {tmp_path / 'job.sh'}",
+    ]
+
+
+@pytest.mark.parametrize(("saves", "status"), [("true", 75), ("false", 137)])
+def test_a_task_that_is_killed_after_the_warning_is_requeued_only_if_it_saved(
+    saves, status, script, stand_in, tmp_path
+):
+    """The program does not catch the signal, so it must not be sent one."""
+    stand_in("scontrol", "touch submitted")
+    program = f"""touch running; cd "$PARSOLVE_JOB_FOLDER"; until [[ -e stop ]]; do sleep 0.05; done
+        sleep 0.1; {saves} && touch saved; kill -KILL $$"""
+    job = start_job(script("slurm", "bash", "-c", program, **ONE_TASK), tmp_path)
+    until((tmp_path / "running").exists, "the command")
+    job.send_signal(signal.SIGUSR1)
+    assert support.finish(job, 30).returncode == status
+    assert (tmp_path / "submitted").exists() == (status == 75)
 
 
 def test_an_lsf_job_ends_with_the_requeue_status_a_bounded_number_of_times(script, tmp_path):
     text = script("lsf", "bash", "-c", "exit 75", requeues=2, **ONE_TASK)
-    assert [support.finish(start_job(text, tmp_path)).returncode for _ in range(3)] == [75, 75, 3]
+    runs = (start_job(text, tmp_path, LSB_JOBINDEX=task) for task in (1, 2) * 3)
+    assert [support.finish(run).returncode for run in runs] == [75, 75, 75, 75, 3, 3]
     assert not list(tmp_path.glob(".parsolve*"))
 
 

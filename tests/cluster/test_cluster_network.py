@@ -104,10 +104,7 @@ def test_a_generated_dask_job_solves_across_the_cable_with_tls(nodes, cli, tmp_p
     command = ["--", sys.executable, descent.__file__, "dask"]
     script = cli("launch", "pbs", *(f"--set={key}" for key in keys), *command)[1]
     (tmp_path / "job.sh").write_text(script)
-    env = {
-        "PATH": f"{tmp_path}:{os.environ['PATH']}",
-        "NUMBA_CACHE_DIR": os.environ.get("NUMBA_CACHE_DIR", ""),
-    }
+    env = {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
     job = support.start(["ip", "netns", "exec", nodes[0], "bash", "job.sh"], env=env)
     until(lambda: (tmp_path / "running").exists() or job.poll() is not None, "the solve to start", 120)
 

@@ -16,7 +16,7 @@ from parsolve.errors import BackendError, InputError
 
 T = TypeVar("T")
 
-_ALARM_BITS = 1 << np.arange(4)
+_ALARM_BITS = 1 << np.arange(5)
 _HEADER = Max(3 + len(_ALARM_BITS))  # failed; a tag of the call and minus that tag; the alarm bits
 _OUT_OF_STEP = (
     "the ranks fell out of step: they made different calls, or the same call with different numbers. Give "
@@ -34,8 +34,8 @@ class InStep(Drivers):
             raise InputError(
                 f"the launcher started {tasks} tasks, but MPI sees {world}: the launcher and the MPI library "
                 "do not match. Use the library's own mpirun, or srun --mpi=pmi2 or pmix (see srun "
-                "--mpi=list); `parsolve doctor` shows the library in use. For separate solves, choose "
-                "the local backend"
+                "--mpi=list; an older Intel MPI also needs I_MPI_PMI_LIBRARY). `parsolve doctor` shows the "
+                "library in use. For separate solves, choose the local backend"
             )
         abort_on_uncaught_errors()
         self.comm = pkl5.Intracomm(MPI.COMM_WORLD if comm is None else comm)
