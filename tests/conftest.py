@@ -1,3 +1,4 @@
+import gc
 import os
 import signal
 import sys
@@ -18,6 +19,38 @@ from parsolve.cli import main
 os.environ["DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED"] = "False"
 os.environ["DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL"] = "1s"
 dask.config.refresh()
+
+FIRST = ("ranks", "dask", "slurm", "cluster", "product")
+"""Groups and folders whose tests take long or wait. They go first, so that all processes end together."""
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    """In a parallel run, what several tests share is set up in one process only."""
+    if not hasattr(config, "workerinput"):
+        return
+    for item in items:
+        if not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(_shared_by(item)))
+    items.sort(key=_turn)
+
+
+def _shared_by(item):
+    """The ranks or the Dask cluster that a test uses, or else its module, which has fixtures and imports."""
+    if "on_backend" in item.fixturenames:
+        return {"mpi": "ranks", "dask": "dask"}.get(item.callspec.params["on_backend"], item.path.stem)
+    if "on_ranks" in item.fixturenames:
+        return "ranks"
+    return "dask" if "client" in item.fixturenames else item.path.stem
+
+
+def _turn(item):
+    names = (item.get_closest_marker("xdist_group").args[0], item.path.parent.name)
+    return next((turn for turn, name in enumerate(FIRST) if name in names), len(FIRST))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the tests' imports are so many objects that each search for garbage would be slow
 
 
 @pytest.fixture(scope="session", autouse=True)
