@@ -4,12 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from parsolve.data.blocks import dense
 from parsolve.data.formats import identify
 from parsolve.data.formats.base import reading
 from parsolve.data.formats.detection import LIBSVM
 from parsolve.data.formats.missing import incomplete, tell_of_dropped
+from parsolve.data.headers import listed
 from parsolve.data.names import Named, row_orders, with_id_column
-from parsolve.data.rows import File
+from parsolve.data.rows import File, Rows
 from parsolve.data.sources import as_rows, flattened
 from parsolve.errors import InputError
 
@@ -30,8 +32,8 @@ def without_missing(table: File, ndim: int | None, *vectors: File) -> list[File]
     lacking = np.any([incomplete(one)[at] for one, at in zip((rows, *sides), places, strict=True)], axis=0)
     if lacking.all() and len(rows):
         raise InputError(
-            f"every row of {rows.name} has a missing value; leave out the columns that are mostly empty "
-            "with --exclude-columns"
+            f"every row of {rows.name} has a missing value{_first_gaps(rows)}; leave out the columns that "
+            "are mostly empty with --exclude-columns"
         )
     if lacking.any():
         tell_of_dropped(rows.name, np.flatnonzero(lacking), len(rows), names)
@@ -40,6 +42,12 @@ def without_missing(table: File, ndim: int | None, *vectors: File) -> list[File]
         replace(file, dropped=tuple(np.sort(at[lacking]).tolist()))
         for file, at in zip(files, places, strict=True)
     ]
+
+
+def _first_gaps(rows: Rows) -> str:
+    """Words for the columns in which the first row lacks a value, if they have names."""
+    gaps = np.flatnonzero(np.isnan(dense(rows.read(0, 1)))) if rows.columns and len(rows.shape) == 2 else ()
+    return f", the first in {listed([(rows.columns or ())[j] for j in gaps])}" if len(gaps) else ""
 
 
 def with_same_indices(*files: File) -> list[File]:

@@ -17,7 +17,7 @@ from parsolve.feasibility.superiorization import Function, Superiorization, Tota
 from parsolve.run import Options, Run, Status, collective
 
 TOL = 1e-6
-_AUTO_VECTORS, _PLAIN_VECTORS = 28, 4
+_AUTO_VECTORS, _PLAIN_VECTORS = 28, 3
 """The vectors of the unknowns that "auto" keeps, mostly as its history, and that any other method does."""
 
 

@@ -121,6 +121,10 @@ def test_sides_of_another_file_are_paired_by_name_before_rows_are_dropped(cli, s
     assert "either" in cli(*args, "--exclude-columns", "cost", "--columns", "a")[2]
     write("y.csv", "y\n" + "NA\n" * 5)
     assert "every row" in cli(*args, "--columns", "a")[2]
+    assert (
+        "the first in 'note'"
+        in cli("lsq", write("t.csv", "a,note\n1,\n2,\n"), "--equal", "1", "--drop-missing")[2]
+    )
 
 
 @pytest.mark.filterwarnings("ignore")

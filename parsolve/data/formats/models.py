@@ -85,7 +85,8 @@ def model_form(name: str, head: str) -> str | None:
 
 def open_rows(request: Request) -> NoReturn:
     raise InputError(
-        f"{request.name} is a linear program, not an array; in Python, read it with parsolve.read_lp"
+        f"{request.name} is a linear program, not an array or a table, so no rows or columns can be chosen "
+        "from it; in Python, read it with parsolve.read_lp"
     )
 
 
