@@ -1,6 +1,8 @@
-"""Mixture fits against Clarabel on a grid, and their growth with the sample and the ranks.
+"""Mixture fits against peers on a grid, and their growth with the sample and the ranks.
 
-Arguments choose the parts: clarabel, or the growth for the design normal, atoms or unequal.
+The peers are npeb, a package for this estimate; Clarabel; and Wang's (2007) constrained Newton method,
+which is written out here because the packages that have it are R's. Arguments choose the parts: peers, or
+the growth for the design normal, atoms or unequal.
 """
 
 import sys
@@ -8,12 +10,16 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import solve_triangular
+from scipy.optimize import nnls
 
 import parsolve as ps
 from benchmarks.harness import Contestant, peak_bytes, race, report, timed
 from parsolve.problems import raupp
 
 GRID = 300
+SIZE, SAMPLED = 20_000, 1_000  # the conic solvers would need minutes for the first, so they get the second
+DESIGNS = {"atoms": "three atoms", "normal": "a continuous (normal) mixing distribution"}
 
 
 def sample(design: str, size: int) -> tuple[np.ndarray, Any]:
@@ -37,6 +43,56 @@ def ours(
     return {"seconds": seconds, "log_likelihood": fit.log_likelihood, "gap": fit.gap, "bytes": peak_bytes()}
 
 
+def grid(values: np.ndarray) -> np.ndarray:
+    return np.linspace(values.min(), values.max(), GRID)
+
+
+def densities(values: np.ndarray, means: np.ndarray, scale: float) -> np.ndarray:
+    """A row for each mean."""
+    return np.exp(-0.5 * ((values - means[:, None]) / scale) ** 2) / (np.sqrt(2 * np.pi) * scale)
+
+
+def newton_on_a_grid(design: str, size: int) -> dict[str, Any]:
+    """Peaks of the gradient join the support, and `nnls` gives the step. It stops at our gap, on its grid."""
+    values, scale = sample(design, size)
+
+    def solve() -> float:
+        B, weights = densities(values, grid(values), scale), np.zeros(GRID)
+        weights[::15] = 15 / GRID
+        fitted = weights @ B
+        for _ in range(200):
+            G = np.pad(B @ (1 / fitted) / size, 1)
+            if G.max() <= 1 + 1e-9:
+                return np.log(fitted).sum()
+            support = np.flatnonzero((weights > 0) | ((G[1:-1] >= G[:-2]) & (G[1:-1] >= G[2:])))
+            S = B[support] / fitted
+            gram = S @ S.T / size
+            lower = np.linalg.cholesky(gram + 1e-12 * np.diag(gram.diagonal()))
+            aim = np.zeros(GRID)
+            aim[support], _ = nnls(lower.T, solve_triangular(lower, 2 * G[support + 1] - 1, lower=True))
+            aim /= aim.sum()
+            change, step = aim[support] @ S - 1, 1.0
+            while np.log1p(step * change).sum() < step * change.sum() / 3 - 1e-12:
+                step /= 2
+            weights, fitted = (1 - step) * weights + step * aim, fitted * (1 + step * change)
+        raise AssertionError("the constrained Newton method did not converge")
+
+    seconds, log_likelihood = timed(solve, 3)
+    return {"seconds": seconds, "log_likelihood": log_likelihood}
+
+
+def npeb_on_a_grid(design: str, size: int) -> dict[str, Any]:
+    """Its conic solve through CVXPY, and then its ten EM steps. Its other solver, MOSEK, needs a licence."""
+    from npeb import GLMixture
+
+    values, scale = sample(design, size)
+    model = GLMixture("diagonal", homoscedastic=True, atoms_init=grid(values)[:, None])
+    options = {"weight_thresh": 1e-8, "log_prob_thresh": -28, "row_condition": True, "score_every": None}
+    seconds, _ = timed(lambda: model.fit(values[:, None], np.array([scale**-2]), **options))
+    fitted = model.weights @ densities(values, model.atoms.ravel(), scale)
+    return {"seconds": seconds, "log_likelihood": np.log(fitted).sum()}
+
+
 def clarabel_on_a_grid(design: str, size: int) -> dict[str, Any]:
     """The primal problem, max mean(log Bw) - Σw. On the dual, or on the sum, Clarabel is slower or fails."""
     import clarabel
@@ -44,7 +100,7 @@ def clarabel_on_a_grid(design: str, size: int) -> dict[str, Any]:
     values, scale = sample(design, size)
 
     def solve() -> tuple[float, str]:
-        B = np.exp(-0.5 * ((values[:, None] - np.linspace(values.min(), values.max(), GRID)) / scale) ** 2)
+        B = np.exp(-0.5 * ((values[:, None] - grid(values)) / scale) ** 2)
         # The unknowns are (w, r), with (r_i, 1, (Bw)_i) in the exponential cone.
         first, third = (sp.csc_array(np.eye(3)[:, [j]]) for j in (0, 2))
         cones = [sp.kron(sp.csc_array(B * (B > 1e-12)), third, "csc"), sp.kron(sp.eye_array(size), first)]
@@ -65,19 +121,34 @@ def clarabel_on_a_grid(design: str, size: int) -> dict[str, Any]:
     return {"seconds": seconds, "log_likelihood": log_likelihood, "status": status}
 
 
-def against_clarabel(design: str) -> None:
-    print(f"{design}, 20,000 observations, one core")
-    problem = {"design": design, "size": 20_000}
-    contestants = {
-        method: Contestant(ours, problem | {"method": method, "repeats": 3}) for method in ("auto", "apcc")
-    }
-    found = race(contestants | {"clarabel": Contestant(clarabel_on_a_grid, problem)}, rounds=1)
-    peer = found.pop("clarabel")
-    assert peer["status"].endswith("Solved"), "Clarabel failed, so there is nothing to compare with"
-    for method, figures in found.items():
-        report(f"{method}: times faster than Clarabel", peer["seconds"] / figures["seconds"], at_least=10)
-        gain = figures["log_likelihood"] - peer["log_likelihood"]
-        report(f"{method}: log-likelihood above Clarabel's", gain, at_least=0)
+def against_peers(design: str) -> None:
+    print(f"{DESIGNS[design]}, {SIZE:,} observations, one core; the conic solvers on {SAMPLED:,}")
+    whole, few = {"design": design, "size": SIZE}, {"design": design, "size": SAMPLED}
+    found = race(
+        {
+            "auto": Contestant(ours, whole | {"repeats": 3}),
+            "constrained Newton": Contestant(newton_on_a_grid, whole),
+            "auto, sampled": Contestant(ours, few),
+            "npeb": Contestant(npeb_on_a_grid, few),
+            "Clarabel": Contestant(clarabel_on_a_grid, few),
+        },
+        rounds=1,
+    )
+    assert found["Clarabel"]["status"].endswith("Solved"), "Clarabel failed, so there is nothing to compare"
+    seconds = found["auto"]["seconds"]
+    report("times faster than constrained Newton", found["constrained Newton"]["seconds"] / seconds)
+    for peer in ("npeb", "Clarabel"):
+        scaled = found[peer]["seconds"] * SIZE / SAMPLED
+        report(
+            f"times faster than {peer}, its time scaled by {SIZE // SAMPLED}", scaled / seconds, at_least=10
+        )
+    for peer, own in (
+        ("constrained Newton", "auto"),
+        ("npeb", "auto, sampled"),
+        ("Clarabel", "auto, sampled"),
+    ):
+        gain = found[own]["log_likelihood"] - found[peer]["log_likelihood"]
+        report(f"log-likelihood above that of {peer}", gain, at_least=0)
 
 
 def scaling(design: str) -> None:
@@ -97,9 +168,10 @@ def scaling(design: str) -> None:
 
 
 def main(*chosen: str) -> None:
-    for part in chosen or ("clarabel", "normal"):
-        if part == "clarabel":
-            against_clarabel("atoms")
+    for part in chosen or ("peers", "normal"):
+        if part == "peers":
+            for design in DESIGNS:
+                against_peers(design)
         else:
             scaling(part)
 
