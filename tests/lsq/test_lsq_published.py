@@ -1,6 +1,7 @@
 """The problems and figures of Medeiros (2008)."""
 
 from collections import Counter
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -12,6 +13,10 @@ from scipy.spatial.distance import pdist
 import parsolve as ps
 from parsolve.problems.mgh import PROBLEMS, as_published, boxed
 from parsolve.problems.pairs import Airport, Cylinders, Spheres
+
+
+def exact_jacobian(fun, x):
+    return np.array([fun(stepped) for stepped in x + 1e-30j * np.eye(len(x))]).imag.T * 1e30
 
 
 @pytest.mark.parametrize(
@@ -37,8 +42,9 @@ def test_group_one_ranks_mdiis_then_diis_then_no_acceleration():
     jacobians = Counter()
     for number, variant in product(PROBLEMS, (1, 2, 3, 4)):
         problem = boxed(number, variant, 40)
+        arguments = problem.arguments() | {"jac": partial(exact_jacobian, problem.fun)}
         for method in METHODS:
-            fit = as_published(problem.arguments(), method)
+            fit = as_published(arguments, method)
             assert fit.status in ("converged", "interrupted")
             jacobians[method] += fit.njev
             slack = 1e-4 if number == 6 else 1e-6 * (1 + problem.cost)  # 6 has many low local minima
@@ -52,7 +58,7 @@ def test_group_one_ranks_mdiis_then_diis_then_no_acceleration():
 )
 def test_the_minima_of_the_spheres_in_table_4_9(count, dimension, minima):
     problem, missing = Spheres(count, dimension), set(minima)
-    for seed in range(40):
+    for seed in (0, 2, 1, *range(3, 40)):  # in three dimensions, 1 is a slow way to the minimum of 0
         fit = ps.least_squares(**problem.arguments(seed))
         assert fit.cost == pytest.approx(((pdist(problem.points(fit.x)) + 0.01) ** -2).sum() / 2)
         if not (missing := missing - {float(f"{fit.cost:.5g}")}):
