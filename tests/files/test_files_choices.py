@@ -136,6 +136,9 @@ def test_the_other_commands_drop_rows_too(cli, solved):
     assert result["status"] == ["inside", "outside"]
     assert (result["dropped_from_points"], result["dropped_from_queries"]) == ([1, 4], [0])
     assert "query 2: outside" in cli("hull", points, queries, *choices, "--workers", "1")[1]
+    directions = write("d.csv", "a,b\n5,5\n1,0\n-1,-1\n")
+    steps = solved("hull", points, queries, *choices, "--direction", directions)["step"]
+    assert steps == pytest.approx([1 + 7 * 0.2 / 8 - 0.2, 9])  # to the edge from (1, 0) to (8, 8), and to 0
     assert solved("classify", points, queries, *choices)["label"] == ["x", "z"]
     assert cli("convert", points, "p.parquet", *choices)[0] == 0
     assert whole("p.parquet", label="kind").tolist() == [[0, 0], [1, 0], [0, 1], [8, 8]]
