@@ -15,8 +15,10 @@ _EPS = np.finfo(float).eps
 _SCREENED_ROW_BYTES = 160  # screening keeps 12 bytes a row, which shorter rows do not repay
 _SCREENED_FROM = 4  # entries for each unknown; with fewer, measuring x's moves costs more than it saves
 _NARROWED_FROM = 100  # entries for each unknown, from which shorter indices alone repay a parallel method
-# A sweep takes consecutive rows in runs. Long runs stream well; short ones, and many, need fewer sweeps.
-_RUN_BYTES, _SHORTEST_RUN, _FEWEST_RUNS = 16384, 8, 256
+# A sweep takes consecutive rows in runs. Many runs need fewer sweeps, but each starts the memory's streams
+# anew, which doubles the time at 16 kB a run and is forgotten at 256 kB.
+_RUNS, _FEWEST_RUNS = 768, 256
+_RUN_BYTES = np.array([32_768, 262_144])
 _GOLDEN = (np.sqrt(5) - 1) / 2  # steps of this share of all runs keep each far from those just before it
 _NO_METRIC = np.empty(0)
 
@@ -106,7 +108,7 @@ class CompiledRows:
     @cached_property
     def _order(self) -> tuple[int, int]:
         """The length of a run, and a stride that visits each run once."""
-        run = max(_SHORTEST_RUN, int(_RUN_BYTES // max(1, self._row_bytes)))
-        run = max(1, min(run, self.count // _FEWEST_RUNS))
+        run = np.clip(self.count / _RUNS, *(_RUN_BYTES / self._row_bytes))
+        run = max(1, min(int(run), self.count // _FEWEST_RUNS))
         runs = -(-self.count // run)
         return run, next(stride for stride in range(int(_GOLDEN * runs), runs + 1) if gcd(stride, runs) == 1)

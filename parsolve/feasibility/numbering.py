@@ -39,9 +39,8 @@ def find_stride(indptr: np.ndarray, indices: np.ndarray, n: int) -> int | None:
     if n <= _CACHED_UNKNOWNS or len(indices) < max(_LONG_ROW * m, _ENTRIES_PER_UNKNOWN * n):
         return None
     rows = np.random.default_rng(0).integers(m, size=_SAMPLED_ROWS)
-    gaps = np.abs(
-        np.concatenate([np.diff(indices[indptr[i] : indptr[i + 1]].astype(np.int64)) for i in rows])
-    )
+    sample = np.concatenate([indices[indptr[i] : indptr[i + 1]] for i in rows.tolist()])
+    gaps = np.abs(np.diff(sample.astype(np.int64)))
     strides, counts = np.unique(gaps[gaps > 2 * _LINE], return_counts=True)
     if not len(strides):
         return None
