@@ -6,7 +6,7 @@ import sys
 from benchmarks.harness import ROOT
 
 NAMES = (
-    *("feasibility", "passes", "netlib", "santos", "projectors", "model"),
+    *("feasibility", "passes", "tooth", "scaling", "netlib", "santos", "projectors", "model"),
     *("hull", "hull_tables", "mnist"),
     *("lsq", "barrier", "mixture", "files", "startup", "defeats"),
 )

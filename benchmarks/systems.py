@@ -1,4 +1,4 @@
-"""The linear systems `ineq`, `ct`, `ct-512` and `band`, with rows of unit norm, so that a violation is a distance."""
+"""`ineq`, `ct`, `ct-512` and `band`, with rows of unit norm, so that a violation is a distance."""
 
 from typing import NamedTuple
 
@@ -39,14 +39,16 @@ def ct(size: int = 128) -> System:
 
 
 def band(part: int = 0, parts: int = 1, n: int = 4_000_000) -> System:
-    """One of `parts` equal ranges of the 2n rows. Row i has 8 entries, in the columns (i // 2 + 97k) mod n."""
+    """One of `parts` equal ranges of the 2n rows. Row i has 8 entries, in columns (i // 2 + 97k) mod n."""
     pieces = np.arange(_BAND_PIECES).reshape(parts, -1)[part]
     height = 2 * n // _BAND_PIECES
     data, columns = np.empty((len(pieces), height, 8)), np.empty((len(pieces), height, 8), np.int32)
     centres = np.empty((len(pieces), height))
     for piece, values, places, centre in zip(pieces, data, columns, centres, strict=True):
         np.random.default_rng(piece).standard_normal(out=values)
-        places[:] = np.sort((np.arange(piece * height, (piece + 1) * height)[:, None] // 2 + 97 * np.arange(8)) % n)
+        places[:] = np.sort(
+            (np.arange(piece * height, (piece + 1) * height)[:, None] // 2 + 97 * np.arange(8)) % n
+        )
         centre[:] = np.einsum("ij,ij->i", values, np.sin(0.37 * places))
     norms = np.sqrt(np.einsum("pij,pij->pi", data, data))
     data /= norms[..., None]

@@ -33,7 +33,9 @@ def sirt() -> dict[str, Any]:
 
     sinogram, projector = scan()
     seconds, (_, image) = timed(
-        lambda: astra.create_reconstruction("SIRT", projector, sinogram, SIRT_ITERATIONS, use_minc="yes", minc=0)
+        lambda: astra.create_reconstruction(
+            "SIRT", projector, sinogram, SIRT_ITERATIONS, use_minc="yes", minc=0
+        )
     )
     return {"seconds": seconds, "residual": np.linalg.norm(astra.create_sino(image, projector)[1] - sinogram)}
 

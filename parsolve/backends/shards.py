@@ -26,11 +26,13 @@ class Group:
     """Row sources that are cut at the same rows, and how to build a part from one range of them.
 
     The part is `build(start, *args)`, with every `Rows` among `args` replaced by its rows in that range, in
-    the form of `data.standard`. A group without any `Rows` makes one part, with `start` 0.
+    the form of `data.standard`. A group without any `Rows` makes one part, with `start` 0. A
+    class whose parts can do without sorted indices says so with the attribute `any_order`.
     """
 
     def __init__(self, build: Callable[..., object], *args: object, keep_dtype: bool = False) -> None:
         self.build, self.keep_dtype = build, keep_dtype
+        self.any_order: bool = getattr(build, "any_order", False)
         self.args = [arg.as_floats() if isinstance(arg, Rows) and not keep_dtype else arg for arg in args]
         self.sources = [arg for arg in self.args if isinstance(arg, Rows)]
 
@@ -65,7 +67,7 @@ class Holding:
         ready = [
             block
             if isinstance(block, StackedOperator)
-            else standard(block, source.name, keep_dtype=group.keep_dtype)
+            else standard(block, source.name, keep_dtype=group.keep_dtype, any_order=group.any_order)
             for source, block in zip(group.sources, blocks, strict=True)
         ]
         remaining = iter(ready)

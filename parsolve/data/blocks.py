@@ -12,11 +12,12 @@ from parsolve.jit import inline, kernel
 _SOUND, _DISORDERED, _BROKEN = range(3)
 
 
-def standard(block: Block, name: str, *, keep_dtype: bool = False) -> Block:
+def standard(block: Block, name: str, *, keep_dtype: bool = False, any_order: bool = False) -> Block:
     """A read-only block: C-ordered, or CSR with sorted indices and no repeats; float32 or float64.
 
     A block that has this form already is not copied. Being read-only protects the caller's arrays, and
-    gives memory maps and ordinary arrays one compiled kernel.
+    gives memory maps and ordinary arrays one compiled kernel. With `any_order`, a row's indices may stay
+    unsorted, which spares a copy; SciPy is then safe for products only, since it would sort in place.
     """
     dtype = block.dtype.newbyteorder("=") if keep_dtype else float_type(block.dtype)
     if not sp.issparse(block):
@@ -31,7 +32,7 @@ def standard(block: Block, name: str, *, keep_dtype: bool = False) -> Block:
     found = _inspect(indptr, indices, matrix.shape[1])
     if found == _BROKEN:
         raise InputError(f"{name} is not a valid CSR matrix: its indices point outside it; build it again")
-    if found == _DISORDERED:  # SciPy would put it in order in place, at the first chance
+    if found == _DISORDERED and (not any_order or _has_repeats(indptr, indices, matrix.shape[1])):
         ordered = view.sorted_indices()
         if not ordered.has_canonical_format:
             return standard(canonical(ordered), name)
@@ -111,6 +112,16 @@ def _inspect(indptr: np.ndarray, indices: np.ndarray, columns: int) -> int:
         if 0 < indptr[i] < indptr[i + 1]:
             descents -= indices[indptr[i]] <= indices[indptr[i] - 1]
     return _DISORDERED if descents else _SOUND
+
+
+@kernel
+def _has_repeats(indptr: np.ndarray, indices: np.ndarray, columns: int) -> bool:
+    last_row, repeats = np.full(columns, -1, indptr.dtype), 0
+    for i in range(len(indptr) - 1):
+        for k in range(np.uint64(indptr[i]), np.uint64(indptr[i + 1])):
+            repeats += last_row[np.uint64(indices[k])] == i
+            last_row[np.uint64(indices[k])] = i
+    return repeats > 0
 
 
 @inline

@@ -3,13 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from parsolve.constraints import CheckedSmooth, checked_sides
-from parsolve.data import Block, LinearOperator, StackedOperator, require_finite
+from parsolve.data import Block, LinearOperator, StackedOperator, require_finite, standard
 from parsolve.errors import InputError
 from parsolve.feasibility import kernels
 from parsolve.feasibility.compiled import CompiledRows, compact
@@ -102,6 +103,7 @@ class Part(ABC):
 
 
 class MatrixPart(Part):
+    any_order = True
     box = compact(np.array([-np.inf])), compact(np.array([np.inf]))
     """The bounds, for the sweeps."""
 
@@ -109,16 +111,22 @@ class MatrixPart(Part):
         self, start: int, block: int, name: str, A: Block, lower: ArrayLike, upper: ArrayLike
     ) -> None:
         super().__init__(start, block)
-        self.name, self.matrix, self.count = name, Matrix(A), A.shape[0]
+        self.name, self.given, self.count = name, Matrix(A), A.shape[0]
+        """`given` has the rows as they came, and serves products alone."""
         self.lower, self.upper = checked_sides(name, start, self.count, lower, upper)
         self.compiled = CompiledRows(A, self.lower, self.upper)
         self.stored = self.compiled.stored
 
+    @cached_property
+    def matrix(self) -> Matrix:
+        """The rows with sorted indices, which may be a copy."""
+        return Matrix(standard(self.given.block, self.name))
+
     def products(self, x: np.ndarray) -> np.ndarray:
-        return self.matrix.times(x)
+        return self.given.times(x)
 
     def product_tiles(self, x: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        return ((rows, tile @ x) for rows, tile in self.matrix.tiles())
+        return ((rows, tile @ x) for rows, tile in self.given.tiles())
 
     def derivative(self, x: np.ndarray) -> Matrix:
         return self.matrix

@@ -277,4 +277,4 @@ def _largest_side(part: Part, blocks: int) -> tuple[np.ndarray]:
 
 
 def _matrix_rows(part: Part) -> tuple[int, Block] | None:
-    return (part.start, part.matrix.block) if isinstance(part, MatrixPart) else None
+    return (part.start, part.given.block) if isinstance(part, MatrixPart) else None

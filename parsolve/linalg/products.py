@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from parsolve.data import ArrayRows, Block, LinearOperator, StackedOperator, dense
+from parsolve.data import ArrayRows, Block, LinearOperator, StackedOperator, csr_view, dense
 from parsolve.errors import InputError
 
 _DENSE_TILE = 2**15  # entries; a weighted tile stays in the cache while it is multiplied by itself
@@ -37,7 +37,11 @@ class Matrix:
         count = 1 + (rows.entries // _SPARSE_TILE if rows.sparse else m // height)
         for start, stop in pairwise(rows.cuts(count).tolist()):
             tile = self.block if count == 1 else rows.read(start, stop)
-            yield slice(start, stop), tile.astype(np.float64, copy=False)
+            if isinstance(tile, np.ndarray):
+                tile = tile.astype(np.float64, copy=False)
+            elif tile.dtype != np.float64:  # SciPy's own conversion would sort the indices in place
+                tile = csr_view(tile.data.astype(np.float64), tile.indices, tile.indptr, n)
+            yield slice(start, stop), tile
 
     def times(self, x: np.ndarray) -> np.ndarray:
         if self.block.dtype == np.float64:

@@ -88,7 +88,8 @@ def _add_shares(
             count += data[k] != 0
         if not 1e-300 < square < np.inf:
             continue
+        weight, equal = 1 / square, 1 / count
         for k in range(first, last):
             j = column_at(indices, k, first)
-            shares[j] += np.float64(data[k]) ** 2 * metric[j] / square
-            fair[j] += (data[k] != 0) / count
+            shares[j] += np.float64(data[k]) ** 2 * metric[j] * weight
+            fair[j] += (data[k] != 0) * equal

@@ -19,6 +19,8 @@ from parsolve.backends.mpi.messages import MPI
 from parsolve.backends.shards import Shards
 from parsolve.backends.spread import Args, Mark, NearSpace, Values
 
+_Types = tuple[list[int], list[int], list[MPI.Datatype]]
+
 
 class MpiSpace(NearSpace):
     def __init__(
@@ -50,7 +52,7 @@ class MpiSpace(NearSpace):
         self.sent_in_a_pass = 8 * sum(wanted[rank].size + self._served[rank].size for rank in others)
         """The bytes that this rank sends to fetch one vector and to add up another."""
 
-    def _datatypes(self, columns: Sequence[Columns]) -> tuple[list[int], list[int], list[MPI.Datatype]]:
+    def _datatypes(self, columns: Sequence[Columns]) -> _Types:
         """The counts, offsets and types of `Alltoallw` for one set of columns for each rank."""
         types = []
         for some in columns:
@@ -61,15 +63,17 @@ class MpiSpace(NearSpace):
             self._stack.callback(types[-1].free)
         return [int(some.size > 0) for some in columns], [0] * len(columns), types
 
+    def _exchange(self, sent: np.ndarray, sent_types: _Types, received: np.ndarray, types: _Types) -> None:
+        self._comm.Alltoallw([sent, *sent_types], [received, *types])
+
     def _fetch(self, owned: np.ndarray) -> np.ndarray:
-        vector = np.zeros(self.n)
-        self._comm.Alltoallw([owned, *self._served_types], [vector, *self._wanted_types])
+        self._exchange(owned, self._served_types, vector := np.zeros(self.n), self._wanted_types)
         return vector
 
     def _add_up(self, terms: list[np.ndarray]) -> np.ndarray:
         received = np.empty(self._ends[-1])
-        self._comm.Alltoallw(
-            [terms.pop() if terms else np.empty(0), *self._wanted_types], [received, *self._packed_types]
+        self._exchange(
+            terms.pop() if terms else np.empty(0), self._wanted_types, received, self._packed_types
         )
         total = np.zeros(self.size)
         with np.errstate(all="ignore"):  # in the order of the ranks, so that a rerun has the same bits
