@@ -78,7 +78,7 @@ def minimize(
         state = run.iterate(cast(Minimizer[Candidate], solver), settings, lambda: problem.probe(start))
 
         if state.best:
-            return Minimum(**run.outcome(state), **vars(state.best))
+            return Minimum(**run.outcome(state), **vars(state.best), _names=checked.names)
         x = solver.problem.given_point(state.x)
         return Minimum(
             **run.outcome(state),
@@ -87,6 +87,7 @@ def minimize(
             max_violation=float(problem.audit(x).violation),
             certificate=state.certificate,
             ray=state.ray if state.status == Status.UNBOUNDED else None,
+            _names=checked.names,
         )
 
 

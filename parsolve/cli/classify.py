@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from parsolve.cli.job import Job
     from parsolve.hull.results import Classification
 
-_LISTED = 20  # classes that get a line or a curve each
+_LISTED = 20  # classes that get a curve each
 
 
 @click.command()
@@ -51,15 +51,13 @@ def classify(job: Job, train: str, test: str, **choices: Any) -> None:
         "distance": result.distance,
         "status": result.status,
     }
-    names, counts = np.unique(result.label, return_counts=True)
-    report = [f"{name}: {count}" for name, count in zip(names, counts, strict=True) if len(names) <= _LISTED]
-    report.append(result.message)
+    notes = []
     extra: dict[str, np.ndarray | float] = {} if queries.ids is None else {"id": queries.ids}
     if queries.labels is not None and len(queries) and np.isfinite(result.distance).all():
         table["true_label"] = queries.labels
         extra["accuracy"] = float(np.mean(result.label == queries.labels))
-        report.append(f"accuracy {extra['accuracy']:.2%}")
-    job.finish(result, report=report, table=table, draw=lambda figure: _draw(figure, result), extra=extra)
+        notes.append(f"accuracy {extra['accuracy']:.2%}")
+    job.finish(result, notes=notes, table=table, draw=lambda figure: _draw(figure, result), extra=extra)
 
 
 def _draw(figure: Figure, result: Classification) -> None:

@@ -59,10 +59,9 @@ def demo(job: Job, size: int, angles: int, superiorize: bool) -> None:
 
     job.finish(
         result,
-        report=[
+        notes=[
             f"{size} x {size} pixels from {A.shape[0]:,} rays ({A.nnz:,} nonzeros)",
-            f"{result.status}: {result.message}",
-            f"largest violation {result.max_violation:.3g}, error against the phantom {error:.2%}",
+            f"error against the phantom {error:.2%}",
         ],
         table={"unknown": range(size * size), "x": result.x},
         draw=draw,

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from parsolve.cli import images
 from parsolve.cli.options import solving
-from parsolve.cli.systems import GivenSystem, heaviest, row_name, system_options
+from parsolve.cli.systems import GivenSystem, system_options, with_unknowns
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
     from parsolve.cli.job import Job
     from parsolve.feasibility.results import FeasibilityResult
@@ -22,34 +23,67 @@ if TYPE_CHECKING:
 @system_options
 @click.option("--relaxation", type=float, default=1.0, help="The factor on a projection step, in (0, 2).")
 @click.option("--discrepancy", type=float, help="For noisy data: stop at this norm of the violations.")
+@click.option(
+    "--superiorize", type=click.Choice(["tv"]), help="Steer towards an image of low total variation."
+)
+@click.option("--shape", metavar="ROWS,COLUMNS", help="x is an image, row by row; a volume has three sides.")
+@click.option("--image", metavar="FILE.npy|.tif|.png", help="Write x as an image.")
 @solving
-def feasible(job: Job, relaxation: float, discrepancy: float | None, **options: Any) -> None:
+def feasible(
+    job: Job,
+    relaxation: float,
+    discrepancy: float | None,
+    superiorize: str | None,
+    shape: str | None,
+    image: str | None,
+    **options: Any,
+) -> None:
     """Find a point that meets linear constraints, or prove there is none.
 
     The constraints are an MPS or LP model, or a matrix with --lower, --upper or --equal.
     Methods: auto (the default), pps, ppsa, pcs, pcsa, pos, sirt, cav, drop. --tol is the violation that is
     allowed, 1e-6 by default.
+
+    With --superiorize, --shape or --image, x is an image, which --plot shows. It is square by default.
     """
+    from parsolve.feasibility import TotalVariation
     from parsolve.feasibility.solve import TOL, feasible_point
 
     given, history = GivenSystem(**options), History(job)
     tol = TOL if job.tol is None else job.tol
+    job.will_write("--image", image, images.ENDINGS)
     job.begin(**given.inputs()._asdict(), tol=tol, discrepancy=discrepancy)
     constraints, bounds, unknowns, _ = given.open(job)
+    sides: tuple[int, ...] = ()
+    if superiorize or shape is not None or image:
+        matrix: Any = constraints.A
+        with job.team.together():
+            sides = images.image_shape(shape, matrix.shape[-1])
+            if image:
+                images.require_format(image, sides)
     result = feasible_point(
         constraints,
         bounds=bounds,
         relaxation=relaxation,
         discrepancy=discrepancy,
+        superiorize=TotalVariation(sides) if superiorize else None,
         callback=history.callback,
         **job.options,
     )
+
+    def draw(figure: Figure) -> None:
+        if sides:
+            figure.set_size_inches(8, 3.2)
+            images.draw_image(figure.add_subplot(1, 2, 1), result.x.reshape(sides))
+        history.draw(figure.add_subplot(1, 2, 2) if sides else figure.subplots(), result)
+
     job.finish(
-        result,
-        report=_report(result, constraints.names),
+        with_unknowns(result, unknowns),
         table={"unknown": unknowns or range(len(result.x)), "x": result.x},
-        draw=lambda figure: history.draw(figure.subplots(), result),
+        draw=draw,
     )
+    if image:
+        job.team.once(lambda: images.write_image(image, result.x.reshape(sides)))
 
 
 class History:
@@ -73,13 +107,3 @@ class History:
             axes.set_yscale("log")
         axes.set(xlabel="passes over the rows", ylabel="largest violation")
         axes.legend()
-
-
-def _report(result: FeasibilityResult, names: Sequence[str] | None) -> Iterator[str]:
-    yield f"{result.status}: {result.message}"
-    yield f"largest violation {result.max_violation:.3g}"
-    if result.status != "converged":
-        for row, violation in zip(result.worst_rows, result.worst_violations, strict=True):
-            yield f"  {row_name(row, names)} is violated by {violation:.6g}"
-    if result.certificate is not None:
-        yield f"rows in the certificate {heaviest(result.certificate, names)}"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -18,8 +18,7 @@ if TYPE_CHECKING:
     from parsolve.cli.job import Job
     from parsolve.data import File, Rows
     from parsolve.hull import LastPoint, Membership
-
-_LISTED = 10  # queries that get a line each
+    from parsolve.run import Outcome
 
 
 def table_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -100,8 +99,7 @@ def hull(
     if isinstance(result, NearestPoint) and result.point is not None and not rows.sparse:
         table |= _coordinates(rows, result.point)
     job.finish(
-        result,
-        report=_report(result, next(iter(table.values())), project),
+        _with_names(result, next(iter(table.values()))),
         table=table,
         draw=lambda figure: _draw(figure, result, project),
         extra=None if rows.ids is None else {"id": rows.ids},
@@ -127,12 +125,17 @@ def _shoot(job: Job, points: File, origins: File, direction: str) -> None:
     table = naming(rows, job.inputs["queries"]) if named else {"query": range(len(result.step))}
     table |= {"status": result.status, "step": result.step}
     job.finish(
-        result,
-        report=_report_steps(result, next(iter(table.values()))),
+        _with_names(result, next(iter(table.values()))),
         table=table if rows.sparse else table | _coordinates(rows, result.point),
         draw=lambda figure: _draw_steps(figure, result),
         extra={"id": rows.ids} if named and rows.ids is not None else None,
     )
+
+
+def _with_names(result: Outcome, queries: range | np.ndarray) -> Outcome:
+    from parsolve.run.summary import BlockNames, Names
+
+    return replace(result, _names=Names(blocks=[BlockNames(len(queries), rows=queries)]))
 
 
 def _coordinates(queries: Rows, points: np.ndarray) -> dict[str, np.ndarray]:
@@ -140,32 +143,11 @@ def _coordinates(queries: Rows, points: np.ndarray) -> dict[str, np.ndarray]:
     return {f"point_{column}": values for column, values in zip(columns, points.T, strict=True)}
 
 
-def _report_steps(result: LastPoint, names: range | np.ndarray) -> Iterator[str]:
-    for name, status, step in zip(names[:_LISTED], result.status, result.step, strict=False):
-        yield f"line {name}: {f'step {step:.9g}' if status == 'converged' else status}"
-    yield from _ending(len(names), result.message)
-
-
-def _ending(count: int, message: str) -> Iterator[str]:
-    if count > _LISTED:
-        yield f"... and {count - _LISTED} more; --out FILE.csv lists them all"
-    yield message
-
-
 def _draw_steps(figure: Figure, result: LastPoint) -> None:
     axes, steps = figure.subplots(), sorted(result.step[result.success])
     axes.plot(steps, ".")
     title = f"{len(steps)} of {len(result.step)} lines meet the hull"
     axes.set(xlabel="lines, by their step", ylabel="step to the last point in the hull", title=title)
-
-
-def _report(result: Membership, names: range | np.ndarray, project: bool) -> Iterator[str]:
-    for i, name in enumerate(names[:_LISTED]):
-        bounds = f", distance {result.distance_lower[i]:.4g} to {result.distance_upper[i]:.4g}"
-        if project and result.status[i] == "outside":
-            bounds = f", distance {result.distance_upper[i]:.9g}"
-        yield f"query {name}: {result.status[i]}{'' if result.inside[i] else bounds}"
-    yield from _ending(len(names), result.message)
 
 
 def _draw(figure: Figure, result: Membership, project: bool) -> None:

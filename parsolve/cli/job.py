@@ -26,6 +26,7 @@ from parsolve.run import Outcome
 from parsolve.run.result_files import ResultFile, jsonable, public_fields, write_result, write_table
 from parsolve.run.results import NO_VERDICT
 from parsolve.run.signals import stop_requests
+from parsolve.run.summary import Table, as_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,6 +55,7 @@ class Job:
 
     def __enter__(self) -> Self:
         self._inputs: dict[str, object] = {}
+        self._own_outputs: list[tuple[str, str | None, tuple[str, ...]]] = []
         self._began, self._stack = perf_counter(), ExitStack()
         self._stack.enter_context(stop_requests())  # a signal during the reading waits for the loop
         return self
@@ -64,6 +66,10 @@ class Job:
         if isinstance(error, MemoryError) and (paths := dict.fromkeys(_input_paths(self._inputs))):
             error.add_note(f"the problem of {' and '.join(paths)} does not fit in memory")
         self._stack.__exit__(kind, error, trace)
+
+    def will_write(self, flag: str, path: str | None, endings: tuple[str, ...]) -> None:
+        """Have `begin` check the path of an output that only this command has."""
+        self._own_outputs.append((flag, path, endings))
 
     def begin(self, **inputs: object) -> Team:
         """Open the team and check the output paths.
@@ -97,14 +103,15 @@ class Job:
         self,
         result: Outcome,
         *,
-        report: Iterable[str],
         table: Mapping[str, Any],
         draw: Callable[[Figure], None],
+        notes: Iterable[str] = (),
         extra: Mapping[str, object] | None = None,
     ) -> None:
-        """Print `report` or the JSON, and write the files: `table` is the CSV, `draw` fills a Figure.
+        """Print the summary or the JSON, and write the files: `table` is the CSV, `draw` fills a Figure.
 
-        `extra` adds fields to the JSON and the .npz. The arguments are used on the root alone.
+        `notes` adds lines to the summary, and `extra` fields to the JSON and the .npz. The arguments are used
+        on the root alone.
         """
         team = self.team
         fields = public_fields(result) | dict(extra or {}) | {"backend": team.name, "workers": team.size}
@@ -116,8 +123,10 @@ class Job:
                 success = {"success": result.success} if hasattr(result, "success") else {}
                 click.echo(json.dumps(jsonable(fields | success), allow_nan=False))
             else:
-                effort = f"{result.iterations} iterations, {result.passes} passes, {result.seconds:.3g} s"
-                click.echo("\n".join([*report, f"{effort} on {team.name} x {team.size}"]))
+                *details, effort = result._summary()
+                is_cut = any(isinstance(one, Table) and one.size > one.shown for one in details)
+                hint = ["--out or --json gives them all"] if is_cut and not self.out else []
+                click.echo(as_text([*details, *hint, *notes, f"{effort} on {team.name} x {team.size}"]))
             if self.out and self.out.lower().endswith(".csv"):
                 write_table(self.out, table)
             elif self.out:
@@ -137,6 +146,7 @@ class Job:
             ("--checkpoint", self.checkpoint, ("",)),
             ("--out", self.out, (".npz", ".csv")),
             ("--plot", self.plot, (".png", ".svg", ".pdf")),
+            *self._own_outputs,
         ):
             if path is None:
                 continue

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from math import isnan
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from parsolve.cli.options import choice_options, solving
-from parsolve.cli.systems import GivenSystem
+from parsolve.cli.plots import label_places
+from parsolve.cli.systems import GivenSystem, with_unknowns
 
 if TYPE_CHECKING:
     import numpy as np
@@ -18,8 +17,6 @@ if TYPE_CHECKING:
     from parsolve.cli.job import Job
     from parsolve.data import Block
     from parsolve.lsq import LeastSquaresResult
-
-_SHOWN = 20
 
 
 @click.command()
@@ -61,10 +58,12 @@ def lsq(job: Job, covariance: bool, **options: Any) -> None:
         covariance=covariance,
         **job.options,
     )
+    result = with_unknowns(result, A.columns)
     table = {"unknown": A.columns or range(len(result.x)), "x": result.x}
     if result.covariance is not None:
         table["standard_error"] = result.covariance.diagonal() ** 0.5
-    job.finish(result, report=_report(result, table), table=table, draw=lambda figure: _draw(figure, result))
+    notes = [f"residual norm {(2 * result.cost) ** 0.5:.10g}"]
+    job.finish(result, notes=notes, table=table, draw=lambda figure: _draw(figure, result))
 
 
 def _residuals(x: np.ndarray, A: Block, b: np.ndarray | float) -> np.ndarray:
@@ -75,23 +74,12 @@ def _jacobian(x: np.ndarray, A: Block, b: np.ndarray | float) -> Block:
     return A
 
 
-def _report(result: LeastSquaresResult, table: Mapping[str, Any]) -> Iterator[str]:
-    yield f"{result.status}: {result.message}"
-    yield f"residual norm {(2 * result.cost) ** 0.5:.10g}, optimality {result.optimality:.2g}"
-    if held := (result.active_mask != 0).sum():
-        yield f"{held} of {len(result.x)} unknowns are on a bound"
-    if len(result.x) > _SHOWN:
-        yield "--out or --json gives x"
-        return
-    for name, value, *error in zip(*table.values(), strict=True):
-        yield f"  x[{name}] = {value:.10g}" + "".join(f" +- {size:.3g}" for size in error if not isnan(size))
-
-
 def _draw(figure: Figure, result: LeastSquaresResult) -> None:
     axes, held = figure.subplots(), result.active_mask != 0
     for label, chosen in (("free", ~held), ("on a bound", held)):
         errors = None if result.covariance is None else result.covariance.diagonal()[chosen] ** 0.5
         if chosen.any():
             axes.errorbar(chosen.nonzero()[0], result.x[chosen], errors, fmt=".", label=label)
+    label_places(axes, range(len(result.x)), result._names.unknown)
     axes.set(xlabel="unknown", ylabel="x", title=f"{result.status}, cost {result.cost:.6g}")
     axes.legend()

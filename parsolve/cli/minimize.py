@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import click
 
 from parsolve.cli.options import number_or_file, solving
-from parsolve.cli.systems import GivenSystem, heaviest, system_options
+from parsolve.cli.plots import label_places
+from parsolve.cli.systems import GivenSystem, system_options, with_unknowns
 from parsolve.errors import InputError
 
 if TYPE_CHECKING:
@@ -43,30 +43,21 @@ def minimize(job: Job, cost: str | None, **options: Any) -> None:
     if model:
         objective = result.fun + model.offset
         result = replace(result, fun=0.0 - objective if model.maximize else objective)
+    result = with_unknowns(result, unknowns)
     job.finish(
         result,
-        report=_report(result, constraints.names),
         table={"unknown": unknowns or range(len(result.x)), "x": result.x},
         draw=lambda figure: _draw(figure, result),
     )
 
 
-def _report(result: Minimum, names: Sequence[str] | None) -> Iterator[str]:
-    yield f"{result.status}: {result.message}"
-    if (y := result.certificate) is not None:
-        yield f"rows in the certificate {heaviest(y, names)}"
-        return
-    yield f"objective {result.fun:.12g}, largest violation {result.max_violation:.3g}"
-    if (y := result.multipliers) is not None:
-        yield f"gap {result.gap:.3g}, dual residual {result.dual_residual:.3g}"
-        yield f"rows with a multiplier {heaviest(y, names)}"
-
-
 def _draw(figure: Figure, result: Minimum) -> None:
     top, bottom = figure.subplots(2)
     top.plot(result.x, ".")
+    label_places(top, range(len(result.x)), result._names.unknown)
     top.set(xlabel="unknown", ylabel="x", title=f"{result.status}, objective {result.fun:.6g}")
     y = result.multipliers if result.certificate is None else result.certificate
     if y is not None:
         bottom.plot(y.nonzero()[0], y[y != 0], ".")
+        label_places(bottom, y.nonzero()[0], lambda row: result._names.row(row, "{}"))
     bottom.set(xlabel="row", ylabel="multiplier")

@@ -12,8 +12,6 @@ if TYPE_CHECKING:
     from parsolve.cli.job import Job
     from parsolve.data import File
 
-_ATOMS_SHOWN = 30
-
 
 @click.command()
 @click.argument("data")
@@ -77,19 +75,10 @@ def mixture(
     job.begin(**problem, tol=TOL if job.tol is None else job.tol)
     problem = {name: job.inputs[name] for name in problem}
     fit = fit_mixture(**problem, warm_start=warm_start, **job.options)
-    atoms = [f"{atom:>16.9g} {weight:>12.6g}" for atom, weight in zip(fit.atoms, fit.weights, strict=True)]
-    if len(atoms) > _ATOMS_SHOWN:
-        atoms[_ATOMS_SHOWN:] = [f"and {len(atoms) - _ATOMS_SHOWN} more; --json and --out FILE.npz give all"]
     noise = problem.get(FAMILIES[family].noise)
     rows = {"row": problem["values"].kept(len(fit.posterior_means))} if drop_missing else {}
     job.finish(
         fit,
-        report=[
-            f"{fit.status}: {fit.message}",
-            f"log-likelihood {fit.log_likelihood:.6f}, gap {fit.gap:.3g}",
-            f"{'atom':>16} {'weight':>12}",
-            *atoms,
-        ],
         table=rows | {"posterior_means": fit.posterior_means},
         draw=lambda figure: draw(figure, fit, problem["values"], family, noise, problem["counts"]),
     )

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import click
 
@@ -11,13 +12,13 @@ from parsolve.cli.options import choice_options, chosen_table, number_or_file
 from parsolve.errors import InputError
 
 if TYPE_CHECKING:
-    import numpy as np
-
     from parsolve.cli.job import Job
     from parsolve.constraints import Linear, LinearProgram
     from parsolve.data import File
+    from parsolve.run import Outcome
 
-_ROWS_SHOWN = 8
+R = TypeVar("R", bound="Outcome")
+
 _PARAMETERS = (
     click.argument("matrix", metavar="MODEL.mps|A"),
     click.option("--lower", metavar="V", help="The least value of A @ x: a number, a file or a column of A."),
@@ -50,6 +51,11 @@ class OpenSystem(NamedTuple):
     bounds: Any
     unknowns: Sequence[str] | None
     model: LinearProgram | None
+
+
+def with_unknowns(result: R, unknowns: Sequence[str] | None) -> R:
+    """`result`, with these names for the unknowns in its summary."""
+    return replace(result, _names=replace(result._names, unknowns=unknowns))
 
 
 class GivenSystem(NamedTuple):
@@ -97,15 +103,3 @@ class GivenSystem(NamedTuple):
         if names is None and file.dropped:  # so that reports count the rows as the file does
             names = [f"row {row}" for row in file.kept(len(A))]
         return OpenSystem(Linear(A, lower, upper, names=names), bounds, A.columns, None)
-
-
-def row_name(row: int, names: Sequence[str] | None) -> str:
-    return f"row {row}" if names is None else str(names[row])
-
-
-def heaviest(weights: np.ndarray, names: Sequence[str] | None) -> str:
-    """How many rows have a weight, and the names of those with the largest."""
-    used = weights.nonzero()[0]
-    rows = used[(-abs(weights[used])).argsort(kind="stable")[:_ROWS_SHOWN]]
-    listed = [row_name(row, names) for row in rows] + ["..."] * (len(used) > _ROWS_SHOWN)
-    return f"({len(used)}): {', '.join(listed) or 'none'}"

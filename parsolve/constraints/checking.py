@@ -1,9 +1,10 @@
 """From the given constraints and bounds to checked blocks, and the unknowns that they agree on."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,7 @@ from parsolve.constraints.memory import require_room
 from parsolve.constraints.models import as_model
 from parsolve.data import ArrayRows, LinearOperator, LocalPart, Named, RowNames, Rows, dense, is_file, vector
 from parsolve.errors import InputError, positive
+from parsolve.run.summary import BlockNames, Names
 
 _LARGEST_TESTED_Q = 2000  # unknowns; beyond, the test of convexity would cost more than the solve
 _EIGENVALUE_ROUNDING = 1e-13  # for each unknown, in a matrix with a unit diagonal
@@ -39,6 +41,8 @@ class Constraints:
     """The other arguments with an entry for each unknown, in the unknowns' order; zero if not given."""
     labels: list[str]
     """What results call each block: its name, or its place in the list."""
+    names: Names
+    """What a result's summary calls the unknowns and the rows."""
 
     def require_room(self, team: Team, spread_vectors: int) -> None:
         """Refuse the problem if the solver cannot keep so many vectors of the unknowns."""
@@ -95,7 +99,21 @@ def check_constraints(team: Team, constraints: object, bounds: object, **vectors
     for block in blocks:
         if isinstance(block, CheckedSmooth) and isinstance(block.g, functions.OneSidedRows):
             block.g.bounds = lo, hi
-    return Constraints(blocks, lo, hi, found, labels)
+    columns = columns or next((model.column_names for model in models if model), None)
+    return Constraints(blocks, lo, hi, found, labels, Names(columns, list(_block_names(blocks, labels))))
+
+
+def _block_names(blocks: Sequence[Checked], labels: Sequence[str]) -> Iterator[BlockNames]:
+    """The names that every rank has at hand, up to the first function: its rows are not counted yet."""
+    for i, (block, label) in enumerate(zip(blocks, labels, strict=True)):
+        if not isinstance(block, CheckedLinear):
+            return
+        A = block.A
+        rows: Any = np.asarray(block.names) if hasattr(block.names, "dtype") else block.names
+        if rows is None and isinstance(A, Rows) and not A.spread:
+            rows = A.index if A.ids is None else A.ids
+        name = None if label == f"constraints[{i}]" else label
+        yield BlockNames(A.shape[0], name, None if data.is_default(rows) else rows)
 
 
 def _owner(blocks: Sequence[Checked]) -> str:

@@ -1,10 +1,12 @@
 """The result of `feasible_point`."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from parsolve.run import Result
+from parsolve.run import Result, Status
+from parsolve.run.summary import Detail, unknowns
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -24,3 +26,12 @@ class FeasibilityResult(Result):
     """If the proof involves functions: the points, one per row, where they were linearized."""
     cut_weights: np.ndarray | None = None
     """The multipliers of the linearizations at each of those points. They add up to `certificate`."""
+
+    def _details(self) -> Iterator[Detail]:
+        yield f"largest violation {self.max_violation:.3g}"
+        if self.status != Status.CONVERGED:  # noisy rows are all violated a little
+            for row, violation in zip(self.worst_rows, self.worst_violations, strict=True):
+                yield f"  {self._names.row(row)} is violated by {violation:.6g}"
+        if self.certificate is not None:
+            yield f"rows in the certificate {self._names.heaviest(self.certificate)}"
+        yield from unknowns(self.x, self._names)

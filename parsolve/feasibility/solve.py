@@ -102,6 +102,7 @@ def feasible_point(
             certificate=state.certificate,
             cut_points=points,
             cut_weights=multipliers,
+            _names=checked.names,
         )
 
 

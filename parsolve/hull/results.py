@@ -1,6 +1,7 @@
 """The results, and how they are made from what a method has found."""
 
 import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -10,7 +11,9 @@ import scipy.sparse as sp
 from parsolve.hull.state import DROPPED, INSIDE, OPEN, OUTSIDE, STALLED, Answers, NearestClassState
 from parsolve.run import Outcome, Run, Status
 from parsolve.run.results import NO_VERDICT
+from parsolve.run.summary import Detail, Table
 
+_QUERIES_SHOWN = 10
 _STALLED_ADVICE = (
     "Where a query stalled, rounding is coarser than tol: raise tol, or subtract a common offset from the "
     "points and queries."
@@ -37,6 +40,12 @@ class PerQuery(Outcome):
             warnings.warn(f"no verdict counts as not inside. {self.message}", RuntimeWarning, stacklevel=2)
         return bool(np.all(self.success))
 
+    def _table(self, item: str, answer: Callable[[int], str]) -> Table:
+        def cells(number: int) -> tuple[str, str]:
+            return self._names.row(number, "{}"), answer(number)
+
+        return Table((item, "answer"), np.size(self.status), cells, f"  {item} {{}}: {{}}", _QUERIES_SHOWN)
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Membership(PerQuery):
@@ -52,6 +61,16 @@ class Membership(PerQuery):
     normal: np.ndarray | None
     """A unit vector with `normal @ v <= offset < normal @ query` for every point v; NaN unless outside."""
     offset: Any
+
+    def _details(self) -> Iterator[Detail]:
+        yield self._table("query", self._answer)
+
+    def _answer(self, query: int) -> str:
+        status = np.ravel(self.status)[query]
+        lower, upper = np.ravel(self.distance_lower)[query], np.ravel(self.distance_upper)[query]
+        if status == Status.OUTSIDE and isinstance(self, NearestPoint):
+            return f"outside, distance {upper:.9g}"
+        return "inside" if status == Status.INSIDE else f"{status}, distance {lower:.4g} to {upper:.4g}"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -79,6 +98,12 @@ class LastPoint(PerQuery):
     that hyperplane outward at `point`, or for a miss runs parallel to it on the other side."""
     offset: Any
 
+    def _details(self) -> Iterator[Detail]:
+        status, step = np.ravel(self.status), np.ravel(self.step)
+        yield self._table(
+            "line", lambda i: f"step {step[i]:.9g}" if status[i] == Status.CONVERGED else str(status[i])
+        )
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Classification(Outcome):
@@ -98,6 +123,10 @@ class Classification(Outcome):
     @property
     def success(self) -> np.ndarray:
         return self.status == Status.CONVERGED
+
+    def _details(self) -> Iterator[Detail]:
+        labels, counts = np.unique(self.label, return_counts=True)
+        yield Table(("class", "queries"), len(labels), lambda i: (str(labels[i]), str(counts[i])), "  {}: {}")
 
 
 R = TypeVar("R", bound=PerQuery)

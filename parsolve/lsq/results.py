@@ -1,5 +1,6 @@
 """The result of a fit, and the covariance of its estimate."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,10 +8,13 @@ import numpy as np
 from parsolve.lsq.problem import Problem
 from parsolve.lsq.state import Point
 from parsolve.run import Result
+from parsolve.run.summary import Detail, unknowns
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class LeastSquaresResult(Result):
+    """The result of `least_squares`."""
+
     x: np.ndarray
     cost: float
     """Half the sum of the squared residuals at `x`, or of their losses."""
@@ -28,6 +32,13 @@ class LeastSquaresResult(Result):
     njev: int
     solver: str
     """How the last step was solved for: "gram", "tsqr" or "cg"."""
+
+    def _details(self) -> Iterator[Detail]:
+        yield f"cost {self.cost:.10g}, optimality {self.optimality:.2g}"
+        if held := np.count_nonzero(self.active_mask):
+            yield f"{held} of {len(self.x)} unknowns are on a bound"
+        errors = None if self.covariance is None else self.covariance.diagonal() ** 0.5
+        yield from unknowns(self.x, self._names, errors)
 
 
 def covariance_at(problem: Problem, point: Point) -> np.ndarray:

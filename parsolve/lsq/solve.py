@@ -28,6 +28,7 @@ from parsolve.lsq.problem import Problem
 from parsolve.lsq.results import LeastSquaresResult, covariance_at
 from parsolve.lsq.sparsity import Pattern
 from parsolve.run import Options, Run, collective
+from parsolve.run.summary import Names
 
 TOL = 1e-8
 _ACCELERATIONS = {"lm": None, "mdiis": mdiis, "diis": diis}
@@ -152,6 +153,7 @@ def least_squares(
             nfev=state.sampling.nfev,
             njev=state.sampling.njev,
             solver=point.solver,
+            _names=Names(unknowns),
             **run.outcome(state),
         )
 

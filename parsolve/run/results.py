@@ -1,7 +1,10 @@
 """What every solve returns."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field, fields
 from enum import StrEnum
+
+from parsolve.run.summary import Detail, Names, as_html, as_text
 
 
 class Status(StrEnum):
@@ -27,7 +30,7 @@ NO_VERDICT = (Status.STALLED, Status.LIMIT, Status.INTERRUPTED)
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Outcome:
-    """The fields that all results share, beside a `status`."""
+    """The fields that all results share, beside a `status`. A result prints as a short summary."""
 
     message: str
     """What happened and, without a verdict, what to try next."""
@@ -38,6 +41,33 @@ class Outcome:
     """Wall time of the call, plus that of the runs it resumed."""
     resumable: bool
     """Whether a signal or the time limit stopped the solve and its checkpoint was saved."""
+    _names: Names = field(default=Names(), repr=False)
+    """For the summary alone: no file or JSON holds them."""
+
+    def __init_subclass__(cls) -> None:
+        # `dataclass` gives a class a `__repr__` of all its fields, unless the class has one of its own.
+        if "__repr__" not in vars(cls):
+            cls.__repr__ = Outcome.__repr__  # type: ignore[method-assign]
+
+    def __repr__(self) -> str:
+        return as_text(self._summary())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._summary())
+
+    def _summary(self) -> list[Detail]:
+        effort = f"{self.iterations} iterations, {self.passes} passes, {self.seconds:.3g} s"
+        return [self._headline(), *self._details(), effort]
+
+    def _headline(self) -> str:
+        return self.message
+
+    def _details(self) -> Iterator[Detail]:
+        """A solver's own lines and tables; unless it chooses them, its fields."""
+        shared = {entry.name for entry in fields(Result)}
+        for entry in fields(self):
+            if entry.repr and entry.name not in shared:
+                yield f"{entry.name} = {getattr(self, entry.name)}"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -53,3 +83,6 @@ class Result(Outcome):
 
     def __bool__(self) -> bool:
         return self.success
+
+    def _headline(self) -> str:
+        return f"{self.status}: {self.message}"
