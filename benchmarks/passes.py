@@ -56,7 +56,7 @@ def main() -> None:
         report(f"{name}: one of our first ten / A @ x", found["one core"]["first ten"] / seconds["A @ x"])
         for team in ("two threads", "two ranks"):
             report(f"{name}: one core / {team}", one / seconds[team], at_least=1.7)
-        report(f"{name}: Dask − MPI, in ms", 1e3 * (seconds["two workers"] - seconds["two ranks"]), at_most=5)
+        report(f"{name}: Dask − MPI, in ms", 1e3 * (seconds["two workers"] - seconds["two ranks"]), at_most=4)
 
     print("a .npy file of 1,000,000 x 50 on two ranks")
     path = DATA / "dense.npy"

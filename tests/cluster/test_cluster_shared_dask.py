@@ -43,14 +43,22 @@ def long_task(client, worker):
         future.result(60)
 
 
-def test_an_adaptive_cluster_grows_from_zero_and_a_memory_limit_is_named():
+def test_an_adaptive_cluster_grows_from_zero_and_a_memory_limit_is_named(monkeypatch):
     with own_cluster(n_workers=0, threads_per_worker=1, memory_limit="600MB") as client:
-        client.cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=100)
+        adaptive = client.cluster.adapt(minimum=0, maximum=1, interval="100ms", wait_count=100)
         assert_right(solve(steps=5, backend=client), steps=5)
         workers = client.nthreads()
         with pytest.raises(ps.BackendError, match="short of memory: a shard needs 606 MB"):
             solve(np.zeros((750_000, 100)), np.zeros(750_000), backend=client)
         assert client.nthreads() == workers
+
+        # The size of a block is not known beforehand, so the nanny kills the worker. None takes its place.
+        adaptive.stop()
+        (nanny,) = client.cluster.workers.values()
+        monkeypatch.setattr(nanny, "instantiate", nanny.close)
+        monkeypatch.setenv("PARSOLVE_DASK_TIMEOUT", "2")
+        with pytest.raises(ps.BackendError, match="lost 1 Dask worker.* memory limit of 600 MB"):
+            solve(ps.row_blocks(lambda _: (np.ones((750_000, 100)), time.sleep(60)), 1), backend=client)
 
 
 def test_an_adaptive_cluster_keeps_its_workers_for_as_long_as_the_solve():

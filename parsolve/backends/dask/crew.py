@@ -107,15 +107,21 @@ class Crew(Drivers):
             function, *args, workers=[worker], actor=actor, pure=False, priority=_PRIORITY
         )
 
-    def finish_tasks(self, futures: Sequence[Future], workers: Collection[str]) -> None:
-        """Wait for tasks that need `workers`. Dask would wait for a dead or paused one for ever."""
+    def finish_tasks(
+        self, futures: Sequence[Future], workers: Collection[str], *, short: bool = False
+    ) -> None:
+        """Wait for tasks that need `workers`. Dask would wait for a dead or paused one for ever.
+
+        A `short` task is late only if others hold its worker's threads, so the time limit ends that wait.
+        """
         began = unpaused = time.monotonic()
         while not _done_within(futures, POLL):
             self._require_alive(workers)
             if not any(self._roll.beats[worker].paused for worker in workers):
                 unpaused = time.monotonic()
             _require_unpaused(unpaused)
-            self._heed_stop(began + patience(), "Dask's tasks")
+            if short and self._roll.occupied(workers, [future.key for future in futures]):
+                self._heed_stop(began, "a free thread on a Dask worker")
         for future in futures:
             if future.status != "finished":
                 self._require_alive(workers)
@@ -134,8 +140,9 @@ class Crew(Drivers):
                     self._roll.doubt(worker)
                     self._dismiss(worker)
         raise BackendError(
-            f"Dask workers were lost {_ATTEMPTS} times in one pass. They may be short of memory (see their "
-            f"logs), or silent for longer than PARSOLVE_DASK_TIMEOUT seconds{self._memory_advice()}"
+            self._memory_failure()
+            or f"Dask workers were lost {_ATTEMPTS} times in one pass. They may be short of memory (see their "
+            "logs), or silent for longer than PARSOLVE_DASK_TIMEOUT seconds"
         )
 
     def rehome(self, homes: dict[T, str]) -> None:
@@ -172,9 +179,7 @@ class Crew(Drivers):
                     break
                 unpaused = unpaused if paused == alive else time.monotonic()
                 _require_unpaused(unpaused)
-                self._heed_stop(
-                    began + patience() * (self.alarm is not None), "a free thread on a Dask worker"
-                )
+                self._heed_stop(began, "a free thread on a Dask worker")
         self.hosts = dict(sorted(self.hosts.items()))
 
     def busy_workers(self) -> set[str]:
@@ -200,10 +205,11 @@ class Crew(Drivers):
             wait = patience() * (_QUEUE_PATIENCE if internals.is_adaptive(self.client) else 1)
             if time.monotonic() > began + wait:
                 raise BackendError(
-                    f"the Dask cluster has had no workers for {wait:g} s. Start some and run again; "
-                    f"PARSOLVE_DASK_TIMEOUT sets the wait{self._memory_advice()}"
+                    self._memory_failure()
+                    or f"the Dask cluster has had no workers for {wait:g} s. Start some and run again; "
+                    "PARSOLVE_DASK_TIMEOUT sets the wait"
                 )
-            self._heed_stop(began + (POLL if self.alarm is None else patience()), "a Dask worker")
+            self._heed_stop(began, "a Dask worker")
             time.sleep(0.1)
         return alive
 
@@ -234,18 +240,21 @@ class Crew(Drivers):
         if gone := set(workers) - self._roll.present():
             raise WorkerLost(*gone)
 
-    def _heed_stop(self, earliest: float, awaited: str) -> None:
-        """Let the time limit or a signal end a wait, but not before `earliest`."""
+    def _heed_stop(self, began: float, awaited: str) -> None:
+        """Let the time limit or a signal end a wait. A solve that has iterates to lose waits longer."""
+        earliest = began + (POLL if self.alarm is None else patience())
         if self.wants_stop is not None and time.monotonic() > earliest and self.wants_stop():
             raise BackendError(f"the time limit or a signal ended the solve while it waited for {awaited}")
 
-    def _memory_advice(self) -> str:
+    def _memory_failure(self) -> str | None:
+        """What to say if the workers are gone or keep going, and a nanny may have killed them."""
         limits = [limit for worker in self._lost if (limit := self._roll.beats[worker].memory_limit)]
         if not limits:
-            return ""
+            return None
         return (
-            f". The lost workers had a memory limit of {min(limits) / 1e6:.0f} MB, at which Dask kills them; "
-            "if their logs say so, add workers or raise it"
+            f"the solve lost {len(self._lost)} Dask worker(s) and cannot go on. Dask kills one that "
+            f"nears its memory limit of {min(limits) / 1e6:.0f} MB; if their logs say so, add workers or raise "
+            "the limit. Otherwise start new ones, for which PARSOLVE_DASK_TIMEOUT sets the wait"
         )
 
 

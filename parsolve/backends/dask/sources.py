@@ -121,7 +121,7 @@ def shipped(crew: Crew, source: Rows, recipe: Recipe, host: Address) -> Shipped:
         ticket = uuid.uuid4().hex
         with _needing_chunks(source.name):
             task = crew.submit(deliver, host.key.encode(), ticket, _chunks(source)[rows], worker=host.worker)
-            crew.finish_tasks([task], [host.worker])
+            crew.finish_tasks([task], [host.worker], short=True)
         return Delivered(ticket)
     if source.lazy and crew.call([(host, request("sees", source))], [host.worker])[0]:
         return source
