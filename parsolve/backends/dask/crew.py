@@ -141,8 +141,8 @@ class Crew(Drivers):
                     self._dismiss(worker)
         raise BackendError(
             self._memory_failure()
-            or f"Dask workers were lost {_ATTEMPTS} times in one pass. They may be short of memory (see their "
-            "logs), or silent for longer than PARSOLVE_DASK_TIMEOUT seconds"
+            or f"Dask workers were lost {_ATTEMPTS} times in one pass. They may be short of memory (see "
+            "their logs), or silent for longer than PARSOLVE_DASK_TIMEOUT seconds"
         )
 
     def rehome(self, homes: dict[T, str]) -> None:
@@ -247,14 +247,14 @@ class Crew(Drivers):
             raise BackendError(f"the time limit or a signal ended the solve while it waited for {awaited}")
 
     def _memory_failure(self) -> str | None:
-        """What to say if the workers are gone or keep going, and a nanny may have killed them."""
+        """What to say when workers were lost for good or again and again, if a nanny may have killed them."""
         limits = [limit for worker in self._lost if (limit := self._roll.beats[worker].memory_limit)]
         if not limits:
             return None
         return (
             f"the solve lost {len(self._lost)} Dask worker(s) and cannot go on. Dask kills one that "
-            f"nears its memory limit of {min(limits) / 1e6:.0f} MB; if their logs say so, add workers or raise "
-            "the limit. Otherwise start new ones, for which PARSOLVE_DASK_TIMEOUT sets the wait"
+            f"nears its memory limit of {min(limits) / 1e6:.0f} MB; if their logs say so, add workers or "
+            "raise the limit. Otherwise start new ones, for which PARSOLVE_DASK_TIMEOUT sets the wait"
         )
 
 

@@ -41,6 +41,7 @@ class SpectralGradient(FirstOrder[GradientIterate]):
     def begin(self, iterate: GradientIterate, row: int) -> None:
         iterate.length = (self.scaling.unit / (iterate.radius or 1.0)) ** 2
         self._set_weights(np.array([row]), np.ones(1))
+        self.problem.shards.snapshot(_support, _place)
 
     def search(self, state: _State, slopes: np.ndarray, levels: np.ndarray) -> np.ndarray:
         (iterate,) = state.iterates
