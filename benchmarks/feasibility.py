@@ -10,18 +10,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+import parsolve as ps
 from benchmarks.harness import Contestant, race, report, timed
 from benchmarks.systems import TOLERANCES, System, load
 
 PLAIN, BLOCKWISE = "ExtrapolatedLandweberHyperslab", "BlockIterativeExtrapolatedLandweberHyperslab"
 """SupPy's fastest method that needs no setting, and its fastest once the blocks are tuned to the problem."""
 BEST_BLOCKS = {"ineq": 8, "ct": 28}
-TARGETS = {"ineq": (8, 8, 30), "ct": (30, 30, 10)}
+TARGETS = {"ineq": {"SupPy, tuned blocks": 14, "PDLP": 30}, "ct": {"SupPy, tuned blocks": 30, "PDLP": 25}}
+MOST_PASSES = {"ineq": 14, "ct": 55}
 
 
 def ours(name: str) -> dict[str, Any]:
-    import parsolve as ps
-
     system, tol = load(name), TOLERANCES[name]
 
     def solve(**options: Any) -> Any:
@@ -94,17 +94,21 @@ def main() -> None:
         times = race(
             {
                 "auto": Contestant(ours, {"name": name}),
-                "SupPy": Contestant(suppy, {"name": name, "method": PLAIN}),
                 "SupPy, tuned blocks": Contestant(
                     suppy, {"name": name, "method": BLOCKWISE, "blocks": blocks}
                 ),
                 "PDLP": Contestant(pdlp, {"name": name}),
             }
         )
-        for peer, target in zip(("SupPy", "SupPy, tuned blocks", "PDLP"), TARGETS[name], strict=True):
+        report(f"{name}: passes", times["auto"]["passes"], at_most=MOST_PASSES[name])
+        for peer, target in TARGETS[name].items():
             report(
                 f"{name}: {peer} / auto", times[peer]["seconds"] / times["auto"]["seconds"], at_least=target
             )
+        rows = ps.Linear(*load(name))
+        for shards in (2, 8, 64):
+            result = ps.feasible_point(rows, tol=TOLERANCES[name], workers=shards)
+            report(f"{name}: passes on {shards} shards", result.passes)
 
 
 if __name__ == "__main__":

@@ -1,81 +1,70 @@
-"""A MODEL of one iteration of `feasible_point` on up to 1,024 ranks. Only its constants are measured.
+"""A MODEL of a quasi-Newton iteration on up to 1,024 ranks, built on what `benchmarks.scaling` has measured.
 
-    time = nonzeros / ranks × seconds per nonzero           the pass, which divides
-         + unknowns × seconds per unknown                   the replicated iterate, which does not
-         + ⌈log₂ ranks⌉ × (latency + bytes / bandwidth)     one Allreduce by recursive doubling
+    time = divided / ranks + undivided       a rank's CPU time, fitted to the runs on 1 to 32 real ranks
+         + bytes / bandwidth                 what a rank sends, which is counted
+         + latency × (2 × partners + 6 × log₂ ranks)     two exchanges and six small reductions
 
+For a larger image, `divided` grows with the nonzeros, and `undivided` and the bytes with the unknowns.
 `--plot FILE` draws it.
 """
 
+import json
 import sys
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import nnls
 
-import parsolve as ps
-from benchmarks.harness import Contestant, race, timed
-from benchmarks.systems import load
-from parsolve.backends import Max, Sum
-from parsolve.backends.fields import Layout
+from benchmarks.scaling import MEASURED, many_ranks
 
-LATENCY, BANDWIDTH = 2e-6, 12.5e9  # the stated network: 2 µs and 100 Gbit/s for each rank
-PROBLEMS = {"ineq": (1e7, 2e4), "ineq x 100 rows": (1e9, 2e4), "ct at 1024²": (1.9e9, 1024**2)}
-PACKED_NUMBERS = 2**18  # as in parsolve.backends.mpi.messages, whose import would start MPI
+LATENCY, BANDWIDTH = 2e-6, 12.5e9  # the assumed network: 2 µs and 100 Gbit/s for each rank
 RANKS = 2 ** np.arange(11)
 
 
-def constants() -> dict[str, Any]:
-    """From `ct`: its passes, the rest of its iterations, and the merge of two ranks' buffers."""
-    from parsolve.feasibility.problem import Problem
-
-    system, spent, pull = load("ct"), [], Problem.proximity
-
-    def timed_pull(self: Problem, x: np.ndarray) -> Any:
-        seconds, value = timed(lambda: pull(self, x))
-        spent.append(seconds)
-        return value
-
-    Problem.proximity = timed_pull
-    for _ in range(2):
-        spent.clear()
-        result = ps.feasible_point(ps.Linear(*system), tol=1e-4, workers=1)
-    n = system.A.shape[1]
-    layout = Layout((Sum(n), Sum(), Max(), Sum()))
-    mine, theirs = np.zeros((2, layout.size))
-    return {
-        "seconds": sum(spent) / len(spent) / system.A.nnz,
-        "per unknown": (result.seconds - sum(spent)) / result.iterations / n,
-        "merge per unknown": timed(lambda: layout.merge(mine, theirs), repeats=99)[0] / n,
-    }
+class Case(NamedTuple):
+    measured: str
+    nonzeros: float
+    """As a multiple of the measured problem's, like `unknowns`."""
+    unknowns: float
+    touches_all: bool
 
 
-def terms(measured: dict[str, float], nonzeros: float, n: float) -> np.ndarray:
-    """Seconds of the pass, the iterate and the Allreduce, for each of `RANKS`."""
-    rounds, transfer = np.log2(RANKS), n * (8 / BANDWIDTH + measured["merge per unknown"])
-    # A long vector goes by reduce-scatter and gather, then scatter and allgather: four times its length.
-    volume = rounds if n <= PACKED_NUMBERS else 4 * (1 - 1 / RANKS)
-    collective = rounds * LATENCY + volume * transfer
-    return np.array(
-        [nonzeros / RANKS * measured["seconds"], np.full(len(RANKS), n * measured["per unknown"]), collective]
-    )
+CASES = {
+    "band": Case("band", 1, 1, False),
+    "ct-512": Case("ct-512", 1, 1, True),
+    "ct at 1024², 360 angles": Case("ct-512", 8, 4, True),
+}
+
+
+def seconds(case: Case, runs: dict[str, dict[str, float]]) -> np.ndarray:
+    ranks = np.array([int(count) for count in runs])
+    cpu = np.array([run[f"{case.measured} cpu"] for run in runs.values()])
+    (divided, undivided), _ = nnls(np.column_stack((1 / ranks, ranks**0)) / cpu[:, None], np.ones(len(cpu)))
+    print(f"    {case.measured}: {1e3 * divided:.3g} ms divide, and {1e3 * undivided:.3g} do not")
+    sent = runs[str(ranks.max())][f"{case.measured} bytes"] * case.unknowns
+    if case.touches_all:
+        sent, partners = sent * (1 - 1 / RANKS) / (1 - 1 / ranks.max()), RANKS - 1
+    else:
+        sent, partners = sent * (RANKS > 1), np.minimum(2, RANKS - 1)
+    network = sent / BANDWIDTH + LATENCY * (2 * partners + 6 * np.log2(RANKS))
+    return divided * case.nonzeros / RANKS + undivided * case.unknowns + network
 
 
 def main() -> None:
-    load("ct")
-    measured = race({"seconds per nonzero": Contestant(constants)})["seconds per nonzero"]
-    curves = {name: terms(measured, *sizes) for name, sizes in PROBLEMS.items()}
+    if not MEASURED.exists():
+        many_ranks()
+    curves = {name: seconds(case, json.loads(MEASURED.read_text())) for name, case in CASES.items()}
     print(f"  MODEL, ms per iteration; ranks {RANKS[::2].tolist()}")
-    for name, (work, iterate, collective) in curves.items():
-        shown = " ".join(f"{1e3 * t:8.3g}" for t in (work + iterate + collective)[::2])
-        print(f"  {name:>16} {shown}   the iterate equals the pass at {work[0] / iterate[0]:.0f} ranks")
+    for name, curve in curves.items():
+        print(f"  {name:>24}", *(f"{1e3 * t:8.3g}" for t in curve[::2]))
     if "--plot" in sys.argv:
         from matplotlib.figure import Figure
 
         figure = Figure(figsize=(6, 4), dpi=100, layout="constrained")
         axes = figure.subplots()
         axes.loglog(RANKS, RANKS, ":", color="gray", label="ideal", base=2)
-        for name, parts in curves.items():
-            axes.loglog(RANKS, parts.sum(axis=0)[0] / parts.sum(axis=0), "o-", label=name, base=2)
+        for name, curve in curves.items():
+            axes.loglog(RANKS, curve[0] / curve, "o-", label=name, base=2)
         axes.set(xlabel="ranks", ylabel="speed-up of an iteration", title="A model, not a measurement")
         axes.set_xticks(RANKS[::2], RANKS[::2])
         axes.set_yticks(RANKS[::2], RANKS[::2])
