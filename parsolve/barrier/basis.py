@@ -22,7 +22,7 @@ _PARALLEL = 1e-8  # the squared sine, of a column's angle to the others, from wh
 _APART = 1e-3  # the squared sine that the columns of a new basis keep
 _NOISE = 4e-15  # a column that cancels to this share of its terms depends on the others exactly
 _ROUNDS = 6  # two or three win back all digits; the rest are for columns that are promoted late
-_FEW_UNKNOWNS = 50  # up to this many, it costs little if all bounds become rows
+_FEW_UNKNOWNS = 50  # up to this many, it costs little if T is dense and all bounds become rows
 _SAMPLE = 64  # rows for each column; if so many show no parallels, the rest is not read
 _RESOLVED = 1e-12  # of x; a length that rounding cannot resolve says only that x is a stationary point
 _SHORT, _LONG = 1e-2, 1e3  # lengths for which the unit 1 serves
@@ -112,7 +112,7 @@ def _find_parallels(problem: Problem, x: np.ndarray, units: np.ndarray, stalled:
     slopes = _sampled_gradients(problem, x, units)
 
     def gram_in(T: np.ndarray, stride: int = 1) -> np.ndarray:
-        arguments = sp.csr_array(T), x, units, stride, stalled
+        arguments = T if n <= _FEW_UNKNOWNS else sp.csr_array(T), x, units, stride, stalled
         (gram,) = problem.shards.reduce(Part.gram, *arguments, into=(Sum(n, n),), is_pass=stride == 1)
         return gram + (slopes @ T).T @ (slopes @ T)
 

@@ -19,6 +19,9 @@ _LEAST_STEP = 1e-13  # of x, which a shorter step would hardly change
 _NEAR_BOUND = 1e-3  # of the distance to a bound, the scale on which a function such as x·ln x bends
 _CHECK_STEP = 1e-4  # of the room about x; long, as the check of a gradient is only for gross errors
 _GROSS = 1e-2  # the relative error of a gradient that is refused
+_BISECTIONS = 42  # they leave 2e-13 of a line, which is still longer than the rounding of x
+_LASTING = 8  # a change of slope that keeps half of itself through so many bisections is a jump
+_JUMP = 1e-9  # of the change along the whole line; a smaller jump may be the gradient's rounding
 _COST_NOISE = 1e-12  # the relative rounding error of a cost
 
 
@@ -84,8 +87,7 @@ class SmoothCost:
             raise InputError(
                 "the cost or its gradient is not finite at the start; give an x0 at which it is defined"
             )
-        room = np.minimum(np.maximum(1, np.abs(x)), np.abs(self.box - x).min(axis=0))
-        way = _CHECK_STEP * room * np.cos(np.arange(len(x)) + 0.5)
+        way = _CHECK_STEP * self._way(x)
         with np.errstate(all="ignore"):
             long, short = ((self.value(x + h * way) - self.value(x - h * way)) / (2 * h) for h in (1, 0.13))
             # The two quotients differ by about their own error.
@@ -98,6 +100,28 @@ class SmoothCost:
                 raise InputError(
                     "jac is not the gradient of the cost: differences at the start contradict it"
                 )
+
+    @np.errstate(all="ignore")
+    def has_kink_near(self, x: np.ndarray) -> bool:
+        """Whether the slope along a line through x jumps.
+
+        The half of the line in which the slope changes more is halved again and again. A smooth cost's change
+        shrinks with it, and a jump stays.
+        """
+        way = self._way(x)
+        ends, slopes = [-0.5, 0.5], [self.gradient(x + end * way) @ way for end in (-0.5, 0.5)]
+        changes, terms = [abs(slopes[1] - slopes[0])], np.abs(self.gradient(x)) @ np.abs(way)
+        for _ in range(_BISECTIONS):
+            slope = self.gradient(x + (middle := sum(ends) / 2) * way) @ way
+            dropped = int(abs(slope - slopes[0]) > abs(slopes[1] - slope))
+            ends[dropped], slopes[dropped] = middle, slope
+            changes.append(abs(slopes[1] - slopes[0]))
+        return bool(changes[-1] > max(changes[-_LASTING] / 2, _JUMP * changes[0], _COST_NOISE * terms))
+
+    def _way(self, x: np.ndarray) -> np.ndarray:
+        """A step in no special direction, about as long as x, which stays within the bounds both ways."""
+        room = np.minimum(np.maximum(1, np.abs(x)), np.abs(self.box - x).min(axis=0))
+        return room * np.cos(np.arange(len(x)) + 0.5)
 
     def _gradient(self, x: np.ndarray) -> np.ndarray:
         return _numbers(self.jac(x.copy()), len(x), "jac", f"the gradient, {len(x)} real numbers")

@@ -1,14 +1,15 @@
 """What one shard knows of a block of constraints. Rows are numbered through all blocks, in their order."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from parsolve.barrier.functions import differenced, square, squared_balls
-from parsolve.barrier.sides import BarrierSides, log_remainder
+from parsolve.barrier.sides import BarrierSides, blocking, log_remainder
 from parsolve.constraints import CheckedSmooth, checked_sides
 from parsolve.data import Block, dense, require_finite
 from parsolve.errors import InputError
@@ -23,14 +24,22 @@ _FEW = 8  # if under one row in this many is needed, copying them is cheaper tha
 quietly = np.errstate(all="ignore")
 
 
+class Breach(NamedTuple):
+    """The most by which a point breaks some rows."""
+
+    violation: float = 0.0
+    relative_violation: float = 0.0
+    """Of a row, over the largest of its side, its norm up to 1, and a share of its terms."""
+    distance: float = 0.0
+    """The farthest that x lies outside a row, beyond rounding, in the problem's units."""
+
+
 class Audit(NamedTuple):
-    """Sums over the caller's own rows, for a point x and multipliers y."""
+    """The `Breach` of the caller's own rows at a point x, and sums over them with multipliers y."""
 
     violation: float
     relative_violation: float
-    """Of a row, over the largest of its side, its norm up to 1, and a share of its terms."""
     distance: float
-    """The farthest that x lies outside a row, beyond rounding, in the problem's units."""
     slope: np.ndarray
     """Σ yᵢ·∇(row i)."""
     slope_terms: np.ndarray
@@ -54,7 +63,23 @@ class Linearized(NamedTuple):
 
 
 def _norms(J: Block, units: np.ndarray | float = 1.0) -> np.ndarray:
-    return np.sqrt(Matrix(J).row_sums(2, np.ones(J.shape[1]) * units**2))
+    return np.sqrt(Matrix(J).row_sums(2, np.full(J.shape[1], units**2)))
+
+
+def row_norms(A: Block, units: np.ndarray) -> np.ndarray:
+    """With the unknowns in these units. An empty row has 1."""
+    norms = _norms(A, units)
+    return np.where(norms > 0, norms, 1)
+
+
+def _is_absent(side: np.ndarray) -> bool:
+    """Whether it was given as one infinite number, which `checked_sides` spreads over the rows."""
+    return not side.strides[0] and bool(np.isinf(side[0]))
+
+
+def of_rows(function: Callable[[Block], np.ndarray], J: Block, own: np.ndarray) -> np.ndarray:
+    """`function(J)[own]`, for a function that gives a number for each row."""
+    return function(J[own]) if len(own) < J.shape[0] // _FEW else function(J)[own]
 
 
 class Part(ABC):
@@ -62,8 +87,8 @@ class Part(ABC):
 
     sides: BarrierSides
 
-    def __init__(self, first: int, count: int) -> None:
-        self.first, self.rows = first, slice(first, first + count)
+    def __init__(self, first: int, lower: np.ndarray, upper: np.ndarray) -> None:
+        self.first, self.rows, self.lower, self.upper = first, slice(first, first + len(lower)), lower, upper
         self._z = np.empty(0)
         self._shrinkages: dict[bytes, np.ndarray] = {}
 
@@ -78,6 +103,10 @@ class Part(ABC):
         """Σ weights·∇²(row)."""
 
     @abstractmethod
+    def sources(self) -> tuple[Block, ...]:
+        """The arrays that were sharded, each with an entry for every row."""
+
+    @abstractmethod
     def _ratios(self, z: np.ndarray, mix: np.ndarray, shrinkages: Sequence[np.ndarray]) -> np.ndarray:
         """The slacks at z over the present ones. z is reached by a `mix` of steps with these `shrinkages`."""
 
@@ -85,9 +114,26 @@ class Part(ABC):
         """The values in the caller's units."""
         return found
 
-    def _present_scale(self, J: Block) -> np.ndarray:
-        """How much each row changes over a unit of distance, where its gradients are J."""
-        return np.asarray(self.sides.scale)
+    def scale(self, own: np.ndarray) -> np.ndarray:
+        """How much each of these rows, counted from `first`, changes over a unit of distance."""
+        return np.asarray(self.sides.scale)[own]
+
+    def _present_scale(self, J: Block, own: np.ndarray) -> np.ndarray:
+        """`scale` where the gradients are J."""
+        return self.scale(own)
+
+    def own(self, rows: np.ndarray) -> np.ndarray:
+        """Those of the sorted `rows` that lie here, counted from `first`."""
+        return rows[slice(*np.searchsorted(rows, (self.rows.start, self.rows.stop)))] - self.first
+
+    def excess(self, x: np.ndarray) -> np.ndarray:
+        """How far each row lies outside its sides; if negative, how far inside."""
+        found = self.values(x)
+        if _is_absent(self.lower):
+            return np.subtract(found, self.upper, out=found)
+        if _is_absent(self.upper):
+            return np.subtract(self.lower, found, out=found)
+        return np.maximum(found - self.upper, self.lower - found, out=found)
 
     def _move(self, z: np.ndarray) -> None:
         if not np.array_equal(z, self._z):
@@ -102,11 +148,11 @@ class Part(ABC):
             self._shrinkages[key] = self.sides.shrinkage(Matrix(self._J).times(d[:-1]), d[-1])
         return self._shrinkages[key]
 
-    def count_sides(self) -> tuple[int, int]:
-        return self.sides.count, int(self.sides.equal.sum())
+    def count_sides(self) -> tuple[int]:
+        return (self.sides.count,)
 
     def equations(self) -> tuple[np.ndarray]:
-        return (self.first + np.flatnonzero(self.sides.equal),)
+        return (self.first + np.flatnonzero(self.lower == self.upper),)
 
     @quietly
     def clearance(self, x: np.ndarray) -> tuple[float]:
@@ -152,9 +198,8 @@ class Part(ABC):
     @quietly
     def linearize(self, x: np.ndarray, rows: np.ndarray) -> Linearized:
         """Those of the sorted `rows` that lie here."""
-        own = rows[slice(*np.searchsorted(rows, (self.rows.start, self.rows.stop)))] - self.first
-        sides = (self.sides.lower, self.sides.upper, np.asarray(self.sides.scale))
-        return Linearized(*self._chosen(x, own), *(side[own] for side in sides))
+        own = self.own(rows)
+        return Linearized(*self._chosen(x, own), self.lower[own], self.upper[own], self.scale(own))
 
     def _chosen(self, x: np.ndarray, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.values(x)[own], dense(self.jacobian(x)[own])
@@ -171,7 +216,7 @@ class Part(ABC):
         room = np.zeros(J.shape[0])
         if by_nearness:
             found = self.values(x)
-            room = np.minimum(np.abs(self.sides.upper - found), np.abs(found - self.sides.lower))
+            room = np.minimum(np.abs(self.upper - found), np.abs(found - self.lower))
         if stride > 1 and isinstance(self, LinearPart):
             J, room = (rows[-self.first % stride :: stride] for rows in (J, room))
         T = dense(T) if isinstance(J, np.ndarray) else T
@@ -187,44 +232,57 @@ class Part(ABC):
 
     @quietly
     def audit(self, x: np.ndarray, y: np.ndarray) -> Audit:
-        found, J, y, sides = self.values(x), self.jacobian(x), y[self.rows], self.sides
-        stated = self._stated(x, found)
-        outside = np.maximum(np.maximum(stated - sides.upper, sides.lower - stated), 0)
-        broken = np.flatnonzero(outside != 0)
-        sizes = np.abs(np.clip(stated[broken], sides.lower[broken], sides.upper[broken]))
-        scale, few = self._present_scale(J), len(broken) < len(y) // _FEW
-        row_terms = Matrix(J[broken]).row_sums(1, abs(x)) if few else Matrix(J).row_sums(1, abs(x))[broken]
-        sizes = np.maximum(sizes, np.minimum(1, scale[broken]))
-        relative = outside[broken] / np.maximum(sizes, _CANCELLING * row_terms)
-        distances = (outside[broken] - LAST_DIGITS * row_terms) / scale[broken]
-        price, used, side = np.abs(y) @ scale, np.flatnonzero(y), weighed_sides(y, sides.lower, sides.upper)
+        found, J, y, lower, upper = self.values(x), self.jacobian(x), y[self.rows], self.lower, self.upper
+        worst, used = self.breach(x, found, J), np.flatnonzero(y)
+        price = np.abs(y[used]) @ self._present_scale(J, used)
         if len(used) < len(y) // _FEW:
-            J, y, found, side = J[used], y[used], found[used], side[used]
+            J, y, found, lower, upper = (rows[used] for rows in (J, y, found, lower, upper))
+        side = weighed_sides(y, lower, upper)
         products = y * (found - side)
-        worst = outside.max(initial=0.0), relative.max(initial=0.0), distances.max(initial=0.0)
         slope, terms, weight = Matrix(J).transposed(y), Matrix(J).term_sizes(y), np.abs(y * side).sum()
         return Audit(*worst, slope, terms, products.sum(), np.abs(products).sum(), weight, price)
 
+    def breach(self, x: np.ndarray, found: np.ndarray, J: Block) -> Breach:
+        """At x, where the rows have the values `found` and the gradients J."""
+        stated = self._stated(x, found)
+        if not len(broken := np.flatnonzero(~((stated <= self.upper) & (stated >= self.lower)))):
+            return Breach()
+        nearest = np.clip(stated[broken], self.lower[broken], self.upper[broken])
+        outside, scale = np.abs(stated[broken] - nearest), self._present_scale(J, broken)
+        terms = of_rows(lambda rows: Matrix(rows).row_sums(1, np.abs(x)), J, broken)
+        sizes = np.maximum(np.maximum(np.abs(nearest), np.minimum(1, scale)), _CANCELLING * terms)
+        distances = (outside - LAST_DIGITS * terms) / scale
+        return Breach(outside.max(), (outside / sizes).max(), distances.max(initial=0.0))
+
 
 class LinearPart(Part):
+    """The norms and the barrier's `sides` wait until they are needed: a working set needs few of them."""
+
     @quietly
     def __init__(self, start: int, name: str, offset: int, A: Block, *sides: ArrayLike) -> None:
-        super().__init__(offset + start, A.shape[0])
-        self.A, norms = A, _norms(A)
-        if not np.isfinite(norms).all():
+        entries = A.ravel() if isinstance(A, np.ndarray) else A.data
+        if not np.isfinite(entries @ entries) and not np.isfinite(norms := _norms(A)).all():
             require_finite(A, name, start)
             raise InputError(f"row {start + np.isinf(norms).argmax()} of {name} overflows; scale it down")
-        lower, upper = checked_sides(name, start, A.shape[0], *sides)
-        self.sides = BarrierSides(lower, upper, np.where(norms > 0, norms, 1))
+        super().__init__(offset + start, *checked_sides(name, start, A.shape[0], *sides))
+        self.A, self._units = A, np.ones(A.shape[1])
+
+    @cached_property
+    def sides(self) -> BarrierSides:  # type: ignore[override]
+        return BarrierSides(self.lower, self.upper, row_norms(self.A, self._units))
 
     def measure(self, units: np.ndarray) -> tuple[()]:
         """Take the rows' norms with the unknowns in these units."""
-        self.sides.scale = self.norms(units)
+        self._units = units
+        vars(self).pop("sides", None)
         return ()
 
-    def norms(self, units: np.ndarray) -> np.ndarray:
-        norms = _norms(self.A, units)
-        return np.where(norms > 0, norms, 1)
+    def scale(self, own: np.ndarray) -> np.ndarray:
+        is_few = len(own) < len(self.lower) // _FEW
+        return row_norms(self.A[own], self._units) if is_few else super().scale(own)
+
+    def sources(self) -> tuple[Block, ...]:
+        return self.A, self.lower, self.upper
 
     def values(self, x: np.ndarray) -> np.ndarray:
         return Matrix(self.A).times(x)
@@ -245,14 +303,21 @@ class LinearPart(Part):
         J = dense(self.A[own])
         return J @ x, J
 
+    def stopping(self, ray: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The rows, counted from `first`, that stop `ray` beyond rounding; and the rates at which they do."""
+        rates = self.values(ray)
+        own = np.flatnonzero(blocking(rates, self.lower, self.upper, 0.0))
+        terms = of_rows(lambda rows: Matrix(rows).row_sums(1, np.abs(ray)), self.A, own)
+        own = own[np.abs(rates[own]) > ROUNDING * terms]
+        return own, np.abs(rates[own])
+
     @quietly
-    def blocking_rows(self, ray: np.ndarray, near: float) -> tuple[int, np.ndarray, np.ndarray]:
-        """How many rows stop `ray`; then BᵀB and BᵀB·ray for the unit rows B that stop or nearly stop it."""
+    def blocking_rows(self, ray: np.ndarray, near: float) -> tuple[np.ndarray, np.ndarray]:
+        """BᵀB and BᵀB·ray for the unit rows B that stop or nearly stop `ray`."""
         rates, scale = self.values(ray), self.sides.scale
-        stopping = self.sides.blocking(rates, ROUNDING * Matrix(self.A).row_sums(1, np.abs(ray)))
-        weights = self.sides.blocking(rates, -near * scale) / scale**2
+        weights = blocking(rates, self.lower, self.upper, -near * scale) / scale**2
         gram, (push,) = Matrix(self.A).gram_and_products(weights, (weights * rates)[None])
-        return int(stopping.sum()), gram, push
+        return gram, push
 
 
 class SmoothPart(Part):
@@ -264,7 +329,7 @@ class SmoothPart(Part):
         self.block = squared_balls(block)
         found = block.values(x0, data)
         self.count = len(found)
-        super().__init__(offset + start, self.count)
+        super().__init__(offset + start, np.full(self.count, -np.inf), np.zeros(self.count))
         norms = _norms(self.jacobian(x0))
         if not (finite := np.isfinite(found + norms)).all():
             raise InputError(
@@ -272,9 +337,10 @@ class SmoothPart(Part):
                 "finite at the start; give an x0 at which it is defined"
             )
         scale = np.maximum(norms, np.abs(self.values(x0)) / (1 + np.linalg.norm(x0)))
-        self.sides = BarrierSides(
-            np.full(self.count, -np.inf), np.zeros(self.count), np.where(scale > 0, scale, 1)
-        )
+        self.sides = BarrierSides(self.lower, self.upper, np.where(scale > 0, scale, 1))
+
+    def sources(self) -> tuple[Block, ...]:
+        return self.data
 
     def values(self, x: np.ndarray) -> np.ndarray:
         if len(found := self.block.values(x, self.data)) != self.count:
@@ -300,9 +366,9 @@ class SmoothPart(Part):
         weights = self.sides.multipliers(taken, 0.0)
         return (np.append(weights @ self._J, -weights @ self.sides.scale),)
 
-    def _present_scale(self, J: Block) -> np.ndarray:
-        norms = _norms(J)  # at a far start they were far larger
-        return np.where(norms > 0, np.minimum(norms, self.sides.scale), self.sides.scale)
+    def _present_scale(self, J: Block, own: np.ndarray) -> np.ndarray:
+        norms, at_start = of_rows(_norms, J, own), self.scale(own)  # at a far start they were far larger
+        return np.where(norms > 0, np.minimum(norms, at_start), at_start)
 
     def _stated(self, x: np.ndarray, found: np.ndarray) -> np.ndarray:
         return found if self.block is self.given else self.given.values(x, self.data)

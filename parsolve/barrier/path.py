@@ -156,8 +156,7 @@ class PathFollowing(Minimizer[PathState]):
     def _advance(self, state: PathState) -> PathState:
         problem = self.problem
         if state.ray is not None and is_feasible(problem, state.x, self.tol):
-            state.status = Status.UNBOUNDED
-            state.message = "The ray from x improves the objective without end."
+            state.end_unbounded()
             return state
         if state.t > 2 * state.settled_t:
             state.penalty *= _PENALTY_BOOST
@@ -261,8 +260,6 @@ class PathFollowing(Minimizer[PathState]):
         return polished is not None and self._refute(state, *polished)
 
     def _refute(self, state: PathState, x: np.ndarray, y: np.ndarray) -> bool:
-        state.certificate = certificate_near(self.problem, x, y)
-        if state.certificate is not None:
-            state.status, state.x, state.best = Status.INFEASIBLE, x, None
-            state.message = "The certificate shows that no point is feasible."
-        return state.certificate is not None
+        if (certificate := certificate_near(self.problem, x, y)) is not None:
+            state.end_infeasible(x, certificate)
+        return certificate is not None

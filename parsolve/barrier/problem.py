@@ -2,22 +2,24 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from parsolve.backends import Field, Group, Max, Min, Shards, Space, Sum
+from parsolve.backends import Field, Group, Max, Min, Shards, Space, Sum, Team
 from parsolve.barrier.functions import Cost, LinearCost
-from parsolve.barrier.parts import Audit, Linearized, LinearPart, Part, SmoothPart
+from parsolve.barrier.parts import Audit, Linearized, LinearPart, Part, SmoothPart, row_norms
 from parsolve.constraints import Checked, CheckedLinear, CheckedSmooth
 from parsolve.data import Block
-from parsolve.errors import InputError
 from parsolve.linalg.scaling import even_metric
 from parsolve.run import Run
 
-_MOST_EQUATION_ENTRIES = 50_000_000  # 400 MB on every rank
+MOST_UNKNOWNS = 5000  # of whatever factors a dense matrix of that order: 200 MB, and seconds each time
+MOST_ENTRIES = 50_000_000  # of a dense matrix of rows: 400 MB on every rank
 _OFF_BOUND = 1e-2  # of an unknown's size: how far inside its bounds a start is put
 _TOUCHING = 1e-8  # of that margin; a start that is farther inside is the caller's choice
 _SMALL_EXTENT = 0.1  # if all sides and bounds are this near the origin, so is every vertex, and units shrink
+_GLANCE = 64  # rows that are looked at first, since one side that is farther away settles that
 LEAST_UNIT = 1e-50  # its square, and that of its inverse, still leave room for products
 
 
@@ -47,6 +49,8 @@ class Problem:
         """Whether all constraints are linear."""
         self.linear = self.polyhedral and isinstance(cost, LinearCost)
         self.convex = all(block.convex for block in smooth)
+        self.spans: list[range] = []
+        """The numbers of each block's rows."""
         groups = []
         for block in blocks:
             if isinstance(block, CheckedLinear):
@@ -55,34 +59,49 @@ class Problem:
             else:
                 functions = replace(block, data=())
                 group = Group(SmoothPart, functions, self.m, x0, box, *block.data, keep_dtype=True)
-                with run.team.together(), np.errstate(all="ignore"):
+                with self.team.together(), np.errstate(all="ignore"):
                     count = len(block.data[0] if block.data else block.values(x0, ()))
             groups += [group] if count else []
+            self.spans.append(range(self.m, self.m + count))
             self.m += count
         self.shards = self._shard(groups, work=1 + self.n // 8)
-        sides, equations = self.shards.reduce(Part.count_sides, into=(Sum(), Sum()), is_pass=False)
-        self.inequalities = int(sides + np.isfinite(box[:, self.lo < self.hi]).sum())
-        """How many inequalities there are, counting each finite side of a row or bound."""
-        if equations * self.n > _MOST_EQUATION_ENTRIES:
-            raise InputError(
-                f"minimize keeps the equations as a dense matrix, and {equations:.0f} of them in {self.n} "
-                "unknowns are too many; drop the redundant ones"
-            )
-        self.equations = self._collect(Part.equations) if equations else np.empty(0, dtype=np.intp)
+        self.equations = self._collect(Part.equations).astype(np.intp)
         self.units = np.ones(self.n)
         """Of the unknowns. Newton's method needs none; the start, t, the anchor and the tolerances do."""
         if self.linear:
-            self._choose_units()
+            self.units = self._choose_units()
+            if (self.units != 1).any():
+                self.shards.reduce(LinearPart.measure, self.units, into=(), is_pass=False, changes=True)
 
-    def _choose_units(self) -> None:
-        """The parts measure their rows in them from now on."""
-        self.units = self.even_units()
-        if (self.units != 1).any():
-            self.shards.reduce(LinearPart.measure, self.units, into=(), changes=True)
-        extent = max(np.abs(self.box / self.units)[np.isfinite(self.box)].max(initial=0), self.extent(None))
-        if LEAST_UNIT < extent < _SMALL_EXTENT:
-            self.units = self.units * extent
-            self.shards.reduce(LinearPart.measure, self.units, into=(), changes=True)
+    @property
+    def team(self) -> Team:
+        """Where the rows live."""
+        return self.run.team
+
+    @cached_property
+    def inequalities(self) -> int:
+        """How many there are, counting each finite side of a row or bound."""
+        sides = self._reduce(Part.count_sides, into=Sum(), is_pass=False)
+        return int(sides + np.isfinite(self.box[:, self.lo < self.hi]).sum())
+
+    def too_large_for_barrier(self) -> str:
+        """Why the dense matrices of a barrier method would not fit; empty if they would."""
+        if self.n > MOST_UNKNOWNS:
+            return f"takes at most {MOST_UNKNOWNS} unknowns, not {self.n}, since its matrices are dense"
+        if len(self.equations) * self.n > MOST_ENTRIES:
+            return (
+                f"keeps the equations as a dense matrix, and {len(self.equations)} of them in {self.n} "
+                "unknowns are too many"
+            )
+        return ""
+
+    def _choose_units(self) -> np.ndarray:
+        units = self.even_units()
+        extent = np.abs(self.box / units)[np.isfinite(self.box)].max(initial=0)
+        for stride in sorted({1 + self.m // _GLANCE, 1}, reverse=True):
+            if extent < _SMALL_EXTENT:
+                extent = max(extent, self.extent(units, stride))
+        return units * extent if LEAST_UNIT < extent < _SMALL_EXTENT else units
 
     def even_units(self) -> np.ndarray:
         """Units about 1 that even out the linear rows' columns. The sample counts a row as one entry."""
@@ -92,9 +111,9 @@ class Problem:
             units[scaled] /= np.median(units[scaled])
         return units.clip(LEAST_UNIT, 1 / LEAST_UNIT)
 
-    def extent(self, units: np.ndarray | None) -> float:
-        """The largest distance of a linear side from the origin, in `units` or in the problem's own."""
-        return float(self._reduce(_extent, units, into=Max(), is_pass=units is not None))
+    def extent(self, units: np.ndarray, stride: int = 1) -> float:
+        """The largest distance of a linear side from the origin, in `units`, among every `stride`-th row."""
+        return float(self._reduce(_extent, units, stride, into=Max(), is_pass=stride == 1))
 
     def _reduce(
         self, share: Callable[..., tuple], *args: object, into: Field, is_pass: bool = True
@@ -156,8 +175,13 @@ class Problem:
         return self._reduce(Part.lagrangian, x, y, into=Sum(self.n, self.n))
 
     def blocking_rows(self, ray: np.ndarray, near: float) -> tuple[np.ndarray, ...]:
-        fields = Sum(), Sum(self.n, self.n), Sum(self.n)
-        return self.shards.reduce(LinearPart.blocking_rows, ray, near, into=fields)
+        return self.shards.reduce(
+            LinearPart.blocking_rows, ray, near, into=(Sum(self.n, self.n), Sum(self.n))
+        )
+
+    def stops(self, ray: np.ndarray) -> bool:
+        """Whether any row does."""
+        return bool(self._reduce(_count_stopping, ray, into=Sum()))
 
     def audit(self, x: np.ndarray, y: np.ndarray | None = None) -> Audit:
         y = np.zeros(self.m) if y is None else y
@@ -184,9 +208,15 @@ def _linear_rows(part: Part) -> tuple[int, Block] | None:
     return (part.first, part.A) if isinstance(part, LinearPart) else None
 
 
-def _extent(part: Part, units: np.ndarray | None) -> tuple[float]:
+def _count_stopping(part: LinearPart, ray: np.ndarray) -> tuple[int]:
+    own, _ = part.stopping(ray)
+    return (len(own),)
+
+
+def _extent(part: Part, units: np.ndarray, stride: int) -> tuple[float]:
     if not isinstance(part, LinearPart):
         return (0.0,)
-    norms = part.sides.scale if units is None else part.norms(units)
-    distances = (np.abs(side / norms) for side in (part.sides.lower, part.sides.upper))
+    A, *sides = (rows if stride == 1 else rows[::stride] for rows in part.sources())
+    norms = row_norms(A, units)
+    distances = (np.abs(side / norms) for side in sides)
     return (max(d.max(where=d < np.inf, initial=0) for d in distances),)

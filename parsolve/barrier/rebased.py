@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg as la
 import scipy.sparse as sp
 
-from parsolve.backends import Group, Shards
+from parsolve.backends import Group, Shards, Team
 from parsolve.barrier.functions import Cost, LinearCost, differenced, square, squared_balls
 from parsolve.barrier.parts import LAST_DIGITS, LinearPart, quietly
 from parsolve.barrier.problem import Problem
@@ -72,6 +72,10 @@ class Rebased(Problem):
             growth = (np.abs(T * self.units).sum(axis=1) / given.units).max()
             self.noise = min(_MOST_NOISE, LAST_DIGITS * growth)
 
+    @property
+    def team(self) -> Team:
+        return self.given.team
+
     def _linear_group(self, block: CheckedLinear) -> Group:
         rows = block.name, self.m, block.A, block.lower, block.upper
         if any(block is own for own in self.given.blocks):
@@ -79,7 +83,7 @@ class Rebased(Problem):
         return Group(LinearPart if self.given.linear else _firm_part, *rows)
 
     def _shard(self, groups: Sequence[Group], work: int) -> Shards:
-        return self._stack.enter_context(self.run.team.shard_groups(groups, work))
+        return self._stack.enter_context(self.team.shard_groups(groups, work))
 
     def given_point(self, x: np.ndarray) -> np.ndarray:
         return self.basis.point(x)

@@ -81,9 +81,12 @@ class BarrierSides:
             signs[q > 0.5] = sign
         return signs
 
-    def blocking(self, rates: np.ndarray, margin: np.ndarray | float) -> np.ndarray:
-        """Which rows move toward a finite side at a rate above `margin`."""
-        return ((self.upper < np.inf) & (rates > margin)) | ((self.lower > -np.inf) & (-rates > margin))
+
+def blocking(
+    rates: np.ndarray, lower: np.ndarray, upper: np.ndarray, margin: np.ndarray | float
+) -> np.ndarray:
+    """Which rows move toward a finite side at a rate above `margin`."""
+    return ((upper < np.inf) & (rates > margin)) | ((lower > -np.inf) & (-rates > margin))
 
 
 def log_remainder(ratios: np.ndarray, lost: float) -> float:

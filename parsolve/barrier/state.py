@@ -1,13 +1,15 @@
 """What changes during a solve, and what every method of `minimize` does with it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from enum import StrEnum
 from typing import Any, TypeVar
 
 import numpy as np
 
 from parsolve.barrier.problem import Problem
 from parsolve.barrier.results import Solution
-from parsolve.barrier.verdicts import judge
+from parsolve.barrier.verdicts import Judgement, judge
 from parsolve.run import Method, State, Status
 
 _STORED_AS = {"penalty": "pressure", "anchor_weight": "tension"}  # the names in checkpoint format 1
@@ -26,10 +28,13 @@ class Candidate(State):
 
     def consider(self, problem: Problem, x: np.ndarray, y: np.ndarray, tol: float) -> bool:
         """Judge x and its multipliers y, keep them if they are the best yet, and say if they are final."""
-        solution, error, is_final = judge(problem, x, y, tol)
-        if is_final or error < self.error:
-            self.best, self.error = solution, error
-        return is_final and self.accept(problem, tol)
+        return self.keep(problem, judge(problem, x, y, tol), tol)
+
+    def keep(self, problem: Problem, found: Judgement, tol: float) -> bool:
+        """`consider` for a point that has been judged."""
+        if found.is_final or found.error < self.error:
+            self.best, self.error = found.solution, found.error
+        return found.is_final and self.accept(problem, tol)
 
     def accept(self, problem: Problem, tol: float) -> bool:
         """End with the best point so far, if it passes."""
@@ -38,6 +43,13 @@ class Candidate(State):
             if not problem.linear:
                 self.message += " That holds globally if all functions are convex."
         return self.error <= tol
+
+    def end_infeasible(self, x: np.ndarray, certificate: np.ndarray) -> None:
+        self.status, self.x, self.certificate, self.best = Status.INFEASIBLE, x, certificate, None
+        self.message = "The certificate shows that no point is feasible."
+
+    def end_unbounded(self) -> None:
+        self.status, self.message = Status.UNBOUNDED, "The ray from x improves the objective without end."
 
     def stall(self, message: str) -> None:
         self.status, self.message = Status.STALLED, message
@@ -64,6 +76,26 @@ class PathState(Candidate):
     steps: int = 0
 
 
+class Inner(StrEnum):
+    """What solves the program of the working set."""
+
+    HIGHS = "HiGHS"
+    """In the caller's unknowns, where only an exact vertex counts."""
+    HIGHS_REBASED = "HiGHS, with parallel columns set apart"
+    BARRIER = "barrier"
+
+
+@dataclass(kw_only=True)
+class WorkingState(Candidate):
+    rows: np.ndarray
+    """The working set, sorted."""
+    leading: np.ndarray
+    """Those of its rows that HiGHS gets first."""
+    inner: Inner
+    rounds: int = 0
+    setbacks: int = 0  # rounds in which the working set had no verdict of its own
+
+
 @dataclass(kw_only=True)
 class HallState(Candidate):
     phase: int = 1
@@ -80,18 +112,23 @@ class Minimizer(Method[C]):
     given: Problem
     problem: Problem
     max_iter = 500
+    stated: Callable[[float], float] = float
+    """Turns a cost into the objective that the caller sees."""
 
     def save(self, state: C) -> dict[str, Any]:
         return {_STORED_AS.get(name, name): value for name, value in vars(state).items()}
 
     def restore(self, saved: dict[str, Any]) -> C:
+        return self.state_type(**self._fields(saved))
+
+    def _fields(self, saved: dict[str, Any]) -> dict[str, Any]:
         names = {stored: name for name, stored in _STORED_AS.items()}
         fields = {names.get(stored, stored): value for stored, value in saved.items()}
         fields["best"] = fields["best"] and Solution(**fields["best"])
-        return self.state_type(**fields)
+        return fields
 
     def _figures(self, state: C, gap: float) -> dict[str, Any]:
         if state.status and state.best:
-            return {"x": state.best.x, "fun": state.best.fun, "gap": state.best.gap}
+            return {"x": state.best.x, "fun": self.stated(state.best.fun), "gap": state.best.gap}
         x = self.problem.given_point(state.x)
-        return {"x": x, "fun": self.given.cost.value(x), "gap": float(gap)}
+        return {"x": x, "fun": self.stated(self.given.cost.value(x)), "gap": float(gap)}

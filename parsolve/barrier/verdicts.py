@@ -1,13 +1,15 @@
 """The evidence behind each verdict, judged on the caller's own rows: never on the widened ones."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg as la
 
 from parsolve.barrier.functions import LinearCost
-from parsolve.barrier.parts import LAST_DIGITS, ROUNDING
-from parsolve.barrier.problem import Problem
+from parsolve.barrier.held import Held
+from parsolve.barrier.parts import LAST_DIGITS, ROUNDING, Breach
+from parsolve.barrier.problem import MOST_ENTRIES, MOST_UNKNOWNS, Problem
 from parsolve.barrier.rebased import Rebased
 from parsolve.barrier.results import Solution
 from parsolve.linalg.farkas import Combination, HeldRows, clean_up
@@ -100,6 +102,26 @@ def judge(problem: Problem, x: np.ndarray, y: np.ndarray, tol: float) -> Judgeme
     return Judgement(solution, error, bool(error <= tol and settled))
 
 
+def on_all_rows(held: Held, found: Judgement, others: Breach, tol: float) -> Judgement:
+    """What was `found` on the `held` rows, for the whole problem, whose rows have the breach `others`."""
+    cost, x, y = held.cost, found.solution.x, found.solution.multipliers
+    assert y is not None
+    solution = found.solution
+    hidden = others.distance and others.distance * held.audit(x, y).price
+    gradient, hessian = cost.gradient(x), cost.hessian(x)
+    unit = cost_unit(solution.fun, gradient, hessian, held.sizes(x))
+    error = max(others.relative_violation, found.error + hidden / unit)
+    nearby = _NEARBY * _variation(gradient, hessian, held.units)
+    settled = hidden <= tol * (nearby or np.inf) and others.distance <= _NEARBY * tol
+    solution = replace(
+        solution,
+        multipliers=held.padded(y),
+        gap=float(solution.gap + hidden) if others.relative_violation <= max(tol, ROUNDING) else np.inf,
+        max_violation=float(max(solution.max_violation, others.violation)),
+    )
+    return Judgement(solution, float(error), bool(found.is_final and error <= tol and settled))
+
+
 def _residual_gain(e: np.ndarray, noise: np.ndarray, size: np.ndarray, W: np.ndarray | None) -> float:
     """How far the Lagrangian, with the gradient e and the Hessian W, can fall below its value at x."""
     gain = float((np.abs(e) + _FAR * np.maximum(np.abs(e) - noise, 0)) @ size)
@@ -127,8 +149,9 @@ def is_feasible(problem: Problem, x: np.ndarray, tol: float) -> bool:
 
 def certificate_near(problem: Problem, x: np.ndarray, y: np.ndarray) -> np.ndarray | None:
     """Multipliers near y that refute the caller's rows, if there are any. x violates them least."""
-    if problem.polyhedral:
-        rows = np.sort(np.argsort(-np.abs(y), kind="stable")[: min(np.count_nonzero(y), problem.most_held)])
+    count = min(int(np.count_nonzero(y)), problem.most_held)
+    if problem.polyhedral and count * problem.n <= MOST_ENTRIES:
+        rows = np.sort(np.argsort(-np.abs(y), kind="stable")[:count])
         values, J, lower, upper, _ = problem.linearize(x, rows)
         held = HeldRows(J, y[rows], lower - values, upper - values)
         clean_up(held, problem.lo - x, problem.hi - x, np.zeros_like(x))
@@ -165,12 +188,14 @@ def ray_near(problem: Problem, guess: np.ndarray, least_fall: float = _PARALLEL)
         if not c @ ray < -least_fall * (np.abs(c) @ np.abs(ray)):
             return None
         ray /= np.abs(ray).max()
-        stopping, gram, push = problem.blocking_rows(ray * units, _PARALLEL)
-        if not stopping:
+        if not problem.stops(ray * units):
             ray = ray * units / np.abs(ray * units).max()
             if isinstance(problem, Rebased):
                 return ray_near(problem.given, problem.basis.T @ ray, _PARALLEL_AS_GIVEN)
             return ray
+        if problem.n > MOST_UNKNOWNS:
+            return None
+        gram, push = problem.blocking_rows(ray * units, _PARALLEL)
         used, gram, push = np.flatnonzero(ray), gram * units * units[:, None], push * units
         ray[used] -= la.pinvh(gram[np.ix_(used, used)], check_finite=False) @ push[used]
         if np.abs(ray).max() < 1 / 2:  # most of the guess is gone

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -26,9 +25,9 @@ if TYPE_CHECKING:
 def minimize(job: Job, cost: str | None, **options: Any) -> None:
     """Solve a linear program, or prove it infeasible or unbounded.
 
-    The program is an MPS or LP model, or a matrix with --cost and --lower, --upper or --equal. It may have
-    any number of rows, and up to 5,000 unknowns. The only method for it is auto. --tol bounds the relative
-    violation, dual residual and gap, 1e-8 by default.
+    The program is an MPS or LP model, or a matrix with --cost and --lower, --upper or --equal. The method
+    auto solves on a working set of the rows; barrier works on all of them, with up to 5,000 unknowns. --tol
+    bounds the relative violation, dual residual and gap, 1e-8 by default.
     """
     from parsolve.barrier import solve
 
@@ -39,10 +38,10 @@ def minimize(job: Job, cost: str | None, **options: Any) -> None:
         raise InputError(f"{given.matrix} has its own cost; drop --cost")
     if not model and cost is None:
         raise InputError(f"{given.matrix} is only a matrix; give --cost")
-    result = solve.minimize(model.cost if model else c, constraints, bounds=bounds, **job.options)
     if model:
-        objective = result.fun + model.offset
-        result = replace(result, fun=0.0 - objective if model.maximize else objective)
+        result = solve.minimize(model, **job.options)
+    else:
+        result = solve.minimize(c, constraints, bounds=bounds, **job.options)
     result = with_unknowns(result, unknowns)
     job.finish(
         result,

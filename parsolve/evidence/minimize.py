@@ -17,6 +17,7 @@ _ROUNDING_SHARE = 2e-7  # of the terms of Σ yᵢ·rowᵢ, which the gap may be 
 _MOST_ROUNDING = 1e4  # the factor by which that may widen the tolerance
 _CANCELLING = 1e-5  # of a row's terms, which its violation may be compared with where they cancel
 _COSTLESS = 1e-4  # of the largest cost: the least size of a column that has none
+_MOST_FACTORED = 5000  # unknowns; a dense factor of more would not fit
 _LEEWAY = 2  # the factor on tol that allows for another order of summation
 
 
@@ -86,7 +87,10 @@ def _duality(
     real = np.sign(residual) * np.maximum(np.abs(residual) - _LAST_DIGITS * terms, 0)
     gap = np.abs(weights) @ np.abs(slacks) + np.abs(real) @ np.abs(x)
     yield Finding(gap <= allowed, f"the duality gap is {gap:.3g}")
-    if (np.abs(residual) > _CANCELLED * terms).any() and np.isfinite(gap):
+    is_exact = not (np.abs(residual) > _CANCELLED * terms).any()
+    if len(x) > _MOST_FACTORED:
+        yield Finding(is_exact, "with so many unknowns, c + Aᵀy + z must be rounding noise in every column")
+    elif not is_exact and np.isfinite(gap):
         gain = _hidden_gain(lp, x, products, residual)
         yield Finding(gain <= allowed, f"along nearly parallel columns, c + Aᵀy + z can hide {gain:.3g}")
 

@@ -67,6 +67,13 @@ class Reduced(NamedTuple):
     hi: np.ndarray
 
 
+class Basis(NamedTuple):
+    """The rows that a vertex holds at a side, and as many unknowns, which those rows decide."""
+
+    rows: np.ndarray
+    unknowns: np.ndarray
+
+
 class SmallLP:
     """A program to which rows can be added. The simplex methods go on from the last basis. A context manager.
 
@@ -108,9 +115,10 @@ class SmallLP:
         self._abandoned.set()
         self._thread.shutdown(wait=False)
 
-    def set_cost(self, cost: np.ndarray) -> None:
+    def set_cost(self, cost: np.ndarray, largest: float = 1.0) -> None:
+        """HiGHS sees it with its `largest` entry near that size. A larger one makes it heed smaller costs."""
         cost = cost * self._units
-        self._cost_size = float(_power_of_two(np.abs(cost).max(initial=0)))
+        self._cost_size = float(_power_of_two(np.abs(cost).max(initial=0) / largest))
         self._highs.changeColsCost(len(cost), _first(len(cost)), cost / self._cost_size)
 
     def set_bounds(self, lo: np.ndarray, hi: np.ndarray) -> None:
@@ -204,14 +212,16 @@ class SmallLP:
         y = np.array(solution.row_dual) * -self._cost_size / self._row_sizes if solution.dual_valid else None
         return Proposal(outcome, x, y, iterations)
 
-    def basis(self) -> tuple[np.ndarray, np.ndarray] | None:
-        """The rows that the last vertex holds at a side, and as many unknowns, which those rows decide."""
-        if not len(self._row_sizes) or not self._highs.getBasis().valid:
+    def basis(self) -> Basis | None:
+        """That of the last vertex, if there is one."""
+        if not self._highs.getNumNz():  # HiGHS solves such a program without a basis
+            return Basis(_first(0), _first(0))
+        if not self._highs.getBasis().valid:
             return None
         status, basic = self._highs.getBasicVariables()  # row i has the number −1 − i
         if status.name != "kOk":
             return None
-        return np.delete(np.arange(len(basic)), -1 - basic[basic < 0]), np.sort(basic[basic >= 0])
+        return Basis(np.delete(np.arange(len(basic)), -1 - basic[basic < 0]), np.sort(basic[basic >= 0]))
 
     def farkas_ray(self) -> np.ndarray | None:
         """After INFEASIBLE: multipliers that may refute the rows."""

@@ -7,6 +7,21 @@ import scipy.sparse as sp
 from scipy.optimize import linprog
 
 import parsolve as ps
+from parsolve.barrier import working_set
+
+
+def hold_few_rows(monkeypatch):
+    """Make `auto` start from a handful of rows, so that a small program takes it through several rounds."""
+    few = {
+        "_SAMPLE": 2,
+        "_SAMPLE_EACH": 1,
+        "_LEADING_EACH": 1,
+        "_TALL": 1,
+        "_WORTH_HOLDING": 1,
+        "_WIDE_ENTRIES": 0,
+    }
+    for name, value in few.items():
+        monkeypatch.setattr(working_set, name, value)
 
 
 @dataclass(frozen=True)
@@ -124,19 +139,19 @@ def any_verdict(rng):
     return LP(rng.integers(-2, 3, n) * 1.0, rng.integers(-2, 3, (m, n)) * 1.0, *sides(m), *sides(n))
 
 
-def infeasible(rng):
+def infeasible(rng, m=80):
     """The last row contradicts a sum of five others."""
-    lp, y = tall(rng, 80, 8), rng.random(5)
+    lp, y = tall(rng, m, 8), rng.random(5)
     lp.A[-1], lp.upper[-1] = -y @ lp.A[:5], -y @ lp.upper[:5] - 10.0 ** rng.integers(-4, 1)
     return lp
 
 
-def unbounded(rng):
+def unbounded(rng, m=80):
     """A ray that is parallel to ten rows, and leaves the rest."""
-    lp, ray = tall(rng, 80, 8), rng.standard_normal(8)
+    lp, ray = tall(rng, m, 8), rng.standard_normal(8)
     A = lp.A * -np.sign(lp.A @ ray)[:, None]
     A[:10] -= np.outer(A[:10] @ ray, ray) / (ray @ ray)
-    return replace(lp, c=lp.c * -np.sign(lp.c @ ray), A=A, upper=A @ rng.normal(0, 3, 8) + rng.random(80))
+    return replace(lp, c=lp.c * -np.sign(lp.c @ ray), A=A, upper=A @ rng.normal(0, 3, 8) + rng.random(m))
 
 
 KINDS = tall, mixed, degenerate, optimal_face, paired, transport, any_verdict, infeasible, unbounded

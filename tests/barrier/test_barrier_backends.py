@@ -1,6 +1,7 @@
 """The same answers on every backend; and checkpoints."""
 
 import shutil
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,14 +14,15 @@ from parsolve.problems.hall import p1
 
 def linear_programs():
     rng = np.random.default_rng(7)
-    uneven = tall(rng, 2000, 6).rescaled(columns=10.0 ** np.arange(6))
-    return uneven, mixed(rng), infeasible(rng), unbounded(rng)
+    uneven = tall(rng, 6000, 6).rescaled(columns=10.0 ** np.arange(6))
+    return uneven, mixed(rng, 3000), infeasible(rng, 3000), unbounded(rng, 3000)
 
 
 def quadratic_program():
-    c, centers, radii = balls(rng := np.random.default_rng(8))
-    A = rng.standard_normal((50, len(c)))
-    return c, centers, radii, A, A @ centers.mean(axis=0) + 0.5
+    """It has enough linear rows for a working set."""
+    c, centers, radii = balls(rng := np.random.default_rng(8), 800)
+    A = rng.standard_normal((7000, len(c)))
+    return c, centers, radii, A, A @ centers.mean(axis=0) + rng.uniform(0.2, 5, len(A))
 
 
 def squares(x, centers, radii):
@@ -37,7 +39,7 @@ def solve_all(**options):
     return (
         [lp.solve(sparse=k == 1, **options) for k, lp in enumerate(linear_programs())],
         ps.minimize(c, [curved, ps.Linear(A, upper=b)], **options),
-        ps.minimize([1, 2], ps.Linear([[1, 1]], lower=1), bounds=(0, None), **options),
+        ps.minimize([1, 2], ps.Linear([[1, 1]], lower=1), bounds=(0, None), method="barrier", **options),
     )
 
 
@@ -62,13 +64,15 @@ def own_rows(backend):
     spoilt = ps.Linear(ps.local_rows(np.full((2, 2), np.nan if rank == 2 else 1.0)), 0)
     with pytest.raises(ps.InputError, match="row 4"):
         ps.minimize([1, 1], spoilt, backend=backend)
-    return ps.minimize(lp.c, rows, bounds=(lp.lo, lp.hi), backend=backend), solve_hall(backend=backend)
+    solve = partial(ps.minimize, lp.c, rows, bounds=(lp.lo, lp.hi), backend=backend)
+    return solve(), solve(method="barrier"), solve_hall(backend=backend)
 
 
 def test_each_rank_may_bring_its_own_rows(on_ranks):
-    for result, hall in on_ranks(3, own_rows):
-        assert result.status == "converged"
-        mixed(np.random.default_rng(0)).check(result)
+    for *results, hall in on_ranks(3, own_rows):
+        for result in results:
+            assert result.status == "converged"
+            mixed(np.random.default_rng(0)).check(result)
         np.testing.assert_allclose(hall.x, p1().x, atol=1e-7)
 
 
@@ -84,10 +88,14 @@ def solve_hall(**options):
     return ps.minimize(p.cost, p.constraints, p.starts[0], jac=p.jac, hess=p.hess, method="2b", **options)
 
 
-@pytest.mark.parametrize("solve", [solve_polygon, solve_hall])
+def solve_tall(**options):
+    return tall(np.random.default_rng(2), 60_000, 20).solve(**options)
+
+
+@pytest.mark.parametrize("solve", [partial(solve_polygon, method="barrier"), solve_hall, solve_tall])
 def test_a_resumed_solve_ends_with_the_same_bits(solve, tmp_path):
     whole = solve()
-    for stop in (1, 3, whole.iterations - 1):
+    for stop in sorted({1, whole.iterations // 2, whole.iterations - 1}):
         assert solve(max_iter=stop, checkpoint=tmp_path / "c.npz").status == "limit"
     for _ in range(2):  # the second call finds the finished state
         result = solve(checkpoint=tmp_path / "c.npz")
@@ -95,13 +103,14 @@ def test_a_resumed_solve_ends_with_the_same_bits(solve, tmp_path):
         np.testing.assert_array_equal(result.x, whole.x)
 
 
-def test_a_checkpoint_resumes_on_another_layout_but_not_for_another_problem(tmp_path):
+@pytest.mark.parametrize("method", ["auto", "barrier"])
+def test_a_checkpoint_resumes_on_another_layout_but_not_for_another_problem(tmp_path, method):
     lp, path = linear_programs()[0], tmp_path / "c.npz"
-    lp.solve(max_iter=3, checkpoint=path, workers=1)
+    assert lp.solve(max_iter=1, checkpoint=path, workers=1, method=method).status == "limit"
     for other in (lp.rescaled(cost=2), type(lp)(**vars(lp) | {"upper": lp.upper + 1})):
         with pytest.raises(ps.InputError, match="checkpoint"):
-            other.solve(checkpoint=path)
-    assert lp.solve(checkpoint=path, workers=3).fun == pytest.approx(lp.highs()[1], rel=1e-7)
+            other.solve(checkpoint=path, method=method)
+    assert lp.solve(checkpoint=path, workers=3, method=method).fun == pytest.approx(lp.highs()[1], rel=1e-7)
 
 
 @pytest.mark.parametrize(

@@ -104,6 +104,18 @@ def test_a_maximum_is_not_called_a_minimum():
     assert result.status == "stalled" and "not convex" in result.message
 
 
+@pytest.mark.parametrize("unit", [1, 1e-4])
+def test_a_convex_cost_with_kinks_is_called_not_smooth(unit):
+    rng = np.random.default_rng(1)
+    X, y = rng.standard_normal((50, 2)), unit * rng.standard_normal(50)
+
+    def slopes(b):
+        return np.where(y > X @ b, 0.9, -0.1)
+
+    result = ps.minimize(lambda b: slopes(b) @ (y - X @ b), None, [0, 0], jac=lambda b: -slopes(b) @ X)
+    assert result.status == "stalled" and "not smooth" in result.message
+
+
 def test_a_curved_program_without_a_minimum_gets_no_verdict():
     result = ps.minimize([1, 0], ps.Quadratic(np.diag([2, 0]), [0, -1]))
     assert result.status == "stalled" and "no minimum" in result.message
@@ -112,6 +124,8 @@ def test_a_curved_program_without_a_minimum_gets_no_verdict():
 def test_an_impossible_tolerance_stalls_at_the_best_point():
     result = ps.minimize([3, 4], DISC, tol=1e-18)
     assert (result.status, result.fun) == ("stalled", pytest.approx(-5, abs=1e-12))
+    result = ps.minimize(lambda x: (x - 3) @ (x - 3), DISC, jac=lambda x: 2 * (x - 3), tol=1e-18)
+    assert result.status == "stalled" and "Rounding" in result.message
 
 
 SQUARE = {"cost": lambda x: x @ x, "x0": [1, 2], "jac": lambda x: 2 * x}
@@ -122,7 +136,8 @@ SQUARE = {"cost": lambda x: x @ x, "x0": [1, 2], "jac": lambda x: 2 * x}
     [
         ({"cost": [1, 2, 3]}, "numbers of unknowns"),
         ({"cost": [1, np.nan]}, "cost"),
-        ({"cost": np.ones(5001), "constraints": None}, "at most 5000 unknowns"),
+        ({"cost": np.ones(5001), "constraints": ps.Ball(np.zeros(5001), 1)}, "at most 5000 unknowns"),
+        ({"cost": np.ones(5001), "constraints": None, "method": "barrier"}, "at most 5000 unknowns"),
         ({"method": "simplex"}, "method"),
         ({"tol": 0}, "tol"),
         ({"bounds": (1, 0)}, "bound"),
