@@ -5,6 +5,7 @@ import os
 import resource
 import sys
 from contextlib import closing
+from importlib import import_module
 from types import ModuleType
 
 import pytest
@@ -14,6 +15,7 @@ from ranks import Ranks
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from parsolve.backends.threads import BLAS_VARIABLES, allowed_cores
+from parsolve.jit.fingerprint import digest
 
 ON_RANKS = """
 import json, sys
@@ -66,6 +68,24 @@ def line(tmp_path, monkeypatch):
 
 def test_a_changed_helper_or_constant_in_another_file_is_noticed(line):
     assert [line(), line(slope=3), line(shift=5), line()] == [(21, True), (31, True), (25, True), (21, False)]
+
+
+def test_every_kernel_has_the_same_digest_in_another_process():
+    """One that mentioned an object's address would be compiled by every job."""
+    code = """if True:
+        import importlib, pathlib, parsolve.jit.fingerprint as f
+        root = pathlib.Path(f.__file__).parents[2]
+        for path in sorted(root.glob("parsolve/**/*.py")):
+            if "kernel\\ndef " in path.read_text():
+                module = importlib.import_module(".".join(path.relative_to(root).with_suffix("").parts))
+                for name, value in vars(module).items():
+                    if hasattr(value, "py_func"):
+                        print(module.__name__, name, f.digest(value))"""
+    theirs = [line.split() for line in support.run([sys.executable, "-c", code]).stdout.splitlines()]
+    assert len(theirs) > 20
+    assert [
+        [module, name, digest(getattr(import_module(module), name))] for module, name, _ in theirs
+    ] == theirs
 
 
 def test_each_kind_of_processor_keeps_its_own_kernels(line, tmp_path):

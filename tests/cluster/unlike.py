@@ -137,6 +137,7 @@ def cases(p, world):
 if __name__ == "__main__":
     from mpi4py import MPI
 
+    sys.modules["sklearn"] = None  # the classifier works without it, and it is slow to import
     world = MPI.COMM_WORLD
     p = world.bcast(problems())
     if world.rank == 0:
