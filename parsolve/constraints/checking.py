@@ -57,6 +57,8 @@ class Constraints:
         """`weights` in the order of the blocks' rows, where both name them. Collective."""
         if weights is None or not isinstance(rows := team.numbers(weights, "weights"), Rows):
             return weights
+        if rows.spread:  # while the ranks are in step: a root that leads would get its own part only
+            weights = team.gathered(rows)
         if (given := team.named(rows)).names is None:
             return weights
         names = data.joined([_row_names(team, block) for block in self.blocks])
