@@ -1,8 +1,10 @@
-"""Linear programs with few unknowns and very many rows, and the loop that an expert would write for them."""
+"""Programs with few unknowns and very many rows, and the loop that an expert would write for linear ones."""
 
 from typing import NamedTuple
 
 import numpy as np
+
+import parsolve as ps
 
 BOX = 1e6  # keeps the loop's first programs bounded
 
@@ -50,6 +52,24 @@ def portfolio(m, n, rng):
     A += rng.standard_normal((m, 3)) @ rng.normal(0, 0.01, (3, n)) - rng.uniform(0, 0.01, n)
     A[:, -1], last = 1, np.eye(n)[-1]
     return Program(-last, A, np.zeros(m), np.where(last, -np.inf, 0), 1 - last)
+
+
+def nearest_point(m, n, rng):
+    """The arguments of `minimize` for the point of a polytope that is nearest to one outside it."""
+    A, p = rng.standard_normal((m, n)), rng.normal(0, 5, n)
+    rows = ps.Linear(A, upper=A @ rng.standard_normal(n) + rng.uniform(0.1, 1, m))
+    return {"cost": lambda x: (x - p) @ (x - p) / 2, "constraints": rows, "jac": lambda x: x - p}
+
+
+def hard_margin(m, n, rng):
+    """The same for the plane that parts two classes most widely. The last unknown is its intercept."""
+    X, weighed = rng.standard_normal((m, n)), np.append(np.ones(n - 1), 0)
+    normal = weighed * rng.standard_normal(n)
+    normal /= np.linalg.norm(normal)
+    classes = np.sign(X @ normal - 0.3)[:, None]
+    X[:, -1] = 1
+    rows = ps.Linear(classes * X + 0.05 * normal, lower=1)
+    return {"cost": lambda w: weighed @ w**2 / 2, "constraints": rows, "jac": lambda w: weighed * w}
 
 
 def row_generation(program):
