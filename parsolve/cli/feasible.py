@@ -75,7 +75,12 @@ def feasible(
         if sides:
             figure.set_size_inches(8, 3.2)
             images.draw_image(figure.add_subplot(1, 2, 1), result.x.reshape(sides))
-        history.draw(figure.add_subplot(1, 2, 2) if sides else figure.subplots(), result)
+            history.draw(figure.add_subplot(1, 2, 2), result)
+        elif result.conflict:
+            history.draw(figure.add_subplot(2, 1, 1), result)
+            _draw_conflict(figure.add_subplot(2, 1, 2), result)
+        else:
+            history.draw(figure.subplots(), result)
 
     job.finish(
         with_unknowns(result, unknowns),
@@ -107,3 +112,14 @@ class History:
             axes.set_yscale("log")
         axes.set(xlabel="passes over the rows", ylabel="largest violation")
         axes.legend()
+
+
+def _draw_conflict(axes: Axes, result: FeasibilityResult) -> None:
+    from parsolve.feasibility.conflicts import MOST_LISTED
+
+    shares = result._shares()[:MOST_LISTED]
+    bars = axes.barh(range(len(shares)), [one.share for one in shares])
+    axes.set_yticks(range(len(shares)), [one.label for one in shares], parse_math=False)
+    axes.bar_label(bars, [f"missed by {one.missed_by:.3g}" for one in shares], padding=3)
+    axes.set(xlabel="share of the conflict", xlim=(0, 1.3 * shares[0].share))
+    axes.invert_yaxis()

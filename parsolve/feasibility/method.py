@@ -7,7 +7,8 @@ the weighted excesses w·e at the minimizer are a Farkas certificate. `auto` has
     superiorized    PPSA, for as long as superiorization perturbs it
     sweeps          projections on one row after another, for matrices on few shards
     quasi-Newton    one pass an iteration; it settles most problems
-    Newton          a Gram matrix an iteration, once that is the cheaper way
+    Newton          a Gram matrix an iteration, for few unknowns       } once they are the cheaper way,
+    finishing       a linear program on a working set, for any shape   } the cheaper of them first
     refinement      quasi-Newton again, for the last digits
     subgradient     PPSA, for functions with kinks
 """
@@ -20,21 +21,22 @@ from typing import Any
 import numpy as np
 
 from parsolve.backends import Space, Spread
+from parsolve.feasibility.finishing import Finishing, shorten_certificate
 from parsolve.feasibility.newton import Newton
 from parsolve.feasibility.problem import Problem
 from parsolve.feasibility.projections import PUBLISHED, Subgradient, Superiorized
 from parsolve.feasibility.quasi_newton import QuasiNewton
-from parsolve.feasibility.stage import Stage
+from parsolve.feasibility.stage import DirectStage, Stage
 from parsolve.feasibility.state import STORED_AS, Proximity, Search
 from parsolve.feasibility.superiorization import Superiorization
 from parsolve.feasibility.sweeps import Sweeps
-from parsolve.feasibility.verdicts import prove_at, prove_by_row
+from parsolve.feasibility.verdicts import prove_at, prove_by_rows
 from parsolve.run import Method, Status
 
 METHODS = ("auto", *PUBLISHED)
-_NEWTON_STEPS = 25  # what the Newton stage is expected to take
-_NEWTON_PASSES = 4  # that a Newton step makes beside forming the Gram matrix
-_FORESIGHT = 4  # a forecast of the iterations still needed is trusted up to this multiple of those done
+_FEWEST_NORMS = 40  # iterations before the violations' norm may be said to have levelled off
+_DOUBLINGS = 2  # it has if so many doublings of the iterations, each gaining as much as the last, fall short
+_LEVEL = 0.1  # and if the last gained less than this share of the norm
 
 
 @dataclass
@@ -51,6 +53,7 @@ class Feasibility(Method[Search]):
     def __post_init__(self) -> None:
         problem = self.problem
         self.stages: dict[str, Stage[Any]] = {}
+        self.direct: dict[str, DirectStage[Any]] = {}
         if self.name != "auto":
             self.max_iter = 10_000
             self.stages[self.name] = PUBLISHED[self.name](problem, self.relaxation, self.superiorization)
@@ -58,20 +61,27 @@ class Feasibility(Method[Search]):
         self.max_iter = 100_000
         if self.superiorization:
             self.stages["superiorized"] = Superiorized(problem, self.relaxation, self.superiorization)
-        # Noisy data rely on the smoothing of early first-order iterates, so they wait for a plateau.
-        leave = self._newton_is_cheaper if self.discrepancy is None else None
-        if leave and not self.superiorization:
+        # Noisy data rely on the smoothing of early first-order iterates, so they wait until it levels off.
+        leave = self._direct_is_cheaper if self.discrepancy is None else None
+        if leave and not self.superiorization and not problem.allowances:
             self.stages["sweeps"] = Sweeps(problem, self.tol, leave)
         self.stages["quasi-Newton"] = QuasiNewton(problem, self.tol, self.relaxation, leave)
-        self.stages["Newton"] = Newton(problem)
+        self.direct = self._direct_stages()
+        self.stages |= self.direct
         self.stages["refinement"] = QuasiNewton(problem, self.tol, self.relaxation, None)
         if problem.functions:
             self.stages["subgradient"] = Subgradient(problem, 1.0, None)
 
-    def _newton_is_cheaper(self, done: int, needed: float) -> bool:
-        """Judged by counted work and not by the clock, so that all ranks and all reruns decide alike."""
-        passes_for_a_step = min(needed, _FORESIGHT * done) / _NEWTON_STEPS - _NEWTON_PASSES
-        return self.problem.gram.costs_at_most(passes_for_a_step * self.problem.pass_cost)
+    def _direct_stages(self) -> dict[str, DirectStage[Any]]:
+        """The cheaper comes first. Only Newton's stage sees functions, and it is skipped if out of reach."""
+        newton, finishing = Newton(self.problem), Finishing(self.problem, self.tol)
+        if self.problem.functions or not finishing.cost < newton.cost < np.inf:
+            return {"Newton": newton, "finishing": finishing}
+        return {"finishing": finishing, "Newton": newton}
+
+    def _direct_is_cheaper(self, done: int, needed: float) -> bool:
+        first = next((stage for stage in self.direct.values() if stage.cost < np.inf), None)
+        return first is not None and not self.problem.has_operator and first.is_cheaper(done, needed)
 
     @property
     def space(self) -> Space:  # type: ignore[override]
@@ -126,7 +136,7 @@ class Feasibility(Method[Search]):
     def step(self, state: Search) -> Search:
         stage = self.stages[state.stage]
         with np.errstate(all="ignore"):  # the stages test what they compute
-            if not state.proof_due:  # otherwise a stop cut the last step's proof short
+            if not state.proof_due and state.certificate is None:  # or else a stop cut a proof short
                 state.exhausted = not stage.step(state, state.memory)
                 state.steps += 1
             if state.proof_due and state.at_x.worst < np.inf:
@@ -134,10 +144,35 @@ class Feasibility(Method[Search]):
                     stage.prepare_proof(state)
                     prove_at(self.problem, state)
             state.proof_due = False
+            if state.certificate is not None:
+                spent = stage.cost if isinstance(stage, DirectStage) else state.steps * self.problem.pass_cost
+                with self._with_whole_vectors(state):
+                    shorten_certificate(self.problem, state, self.tol, spent)
             self._judge(state, can_go_on=True)
+            if self.discrepancy is not None and state.stage == "quasi-Newton" and state.status is None:
+                self._watch_norm(state, self.discrepancy)
             if state.exhausted and state.status is None:
                 self._judge(state, can_go_on=self._enter_next(state))
         return state
+
+    def _watch_norm(self, state: Search, discrepancy: float) -> None:
+        """Stop when the violations' norm levels off above the discrepancy: more steps would fit the noise.
+
+        On a small problem a direct stage then costs little, and tells noise from slow convergence.
+        """
+        norms = state.norms
+        norms.append(float(np.sqrt(state.at_x.squares)))
+        gain = norms[len(norms) // 2] - norms[-1]
+        is_level = len(norms) >= _FEWEST_NORMS and _DOUBLINGS * gain < norms[-1] - discrepancy
+        if is_level and gain < _LEVEL * norms[-1]:
+            state.exhausted = True
+            if not self._direct_is_cheaper(state.steps, np.inf):
+                state.status, state.best_x = Status.STALLED, state.x
+                state.message = (
+                    f"The violations' norm has levelled off at {norms[-1]:.4g}, above the discrepancy "
+                    f"{discrepancy:g}. The data hold more noise than that, or the model does not fit them: "
+                    "x is the last iterate, and a larger discrepancy gives a smoother one."
+                )
 
     def figures(self, state: Search) -> dict[str, object]:
         violation = max(state.at_x.worst, abs(self.zero_row_excess))
@@ -174,7 +209,7 @@ class Feasibility(Method[Search]):
         why = "the certificate proves it"
         if state.certificate is None and abs(self.zero_row_excess) > self.tol:
             with self._with_whole_vectors(state):
-                prove_by_row(self.problem, state, self.zero_row, np.sign(self.zero_row_excess))
+                prove_by_rows(self.problem, state, np.array([self.zero_row]), np.sign([self.zero_row_excess]))
             why = f"row {self.zero_row} is zero, and its sides exclude zero"
         if state.certificate is not None:
             state.status = Status.INFEASIBLE
@@ -186,6 +221,11 @@ class Feasibility(Method[Search]):
         if self.name != "auto":
             what = "overflowed" if state.at_x.worst == np.inf else "stopped moving"
             return f'The iterates {what} without a feasible point or a proof. Try method="auto".'
+        if self.problem.allowances:
+            return (
+                "The violation no longer falls. With may_fail the set is not convex, so there may still be a "
+                "point: try another x0, or ease the blocks that are missed."
+            )
         advice = "Check that the functions are convex and jac is right; finite bounds help a proof."
         if not self.problem.functions:
             advice = "tol may be below the rounding error of the rows: loosen it, or scale them."

@@ -23,15 +23,17 @@ import numpy as np
 
 from parsolve.backends import Max, Sum
 from parsolve.data import Block, returned
-from parsolve.feasibility.gram import Terms
+from parsolve.feasibility.gram import Gram, Terms, row_lengths
 from parsolve.feasibility.parts import Box, FunctionPart, Part
+from parsolve.feasibility.problem import Problem
 from parsolve.feasibility.slacks import Linearization, Prediction, Slacks
-from parsolve.feasibility.stage import Stage
+from parsolve.feasibility.stage import DirectStage
 from parsolve.feasibility.state import NewtonMemory, Search
 from parsolve.feasibility.verdicts import prove
 from parsolve.linalg.differences import difference_hessian
 
-_MOST_STEPS = 200
+_USUAL_STEPS, _MOST_STEPS = 25, 200
+_PASSES = 4  # that a step makes beside forming the Gram matrix
 _TO_BOUNDARY = 0.99  # the share of the way to a zero slack or multiplier that a step may go
 _LEAST_TARGET = 1e-4  # of the present mean of s·z; a bolder target loses the central path
 # A proof is tried when the gap is this small beside the violation, again each time that it has fallen by
@@ -43,12 +45,24 @@ _DIFFERENCE_STEP = 1e-7  # of an unknown's size: about the root of the machine's
 _SMALL_UNKNOWN = 1e-3  # an unknown counts as at least this share of the largest
 
 
-class Newton(Stage[NewtonMemory]):
+class Newton(DirectStage[NewtonMemory]):
     memory_type = NewtonMemory
+    foresight = 4
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        (lo, hi), lengths_of = problem.box, partial(row_lengths, problem.n)
+        self.gram = Gram(problem.shards, lo < hi, None if problem.has_operator else lengths_of)
+
+    @property
+    def cost(self) -> float:
+        if self.problem.allowances:
+            return np.inf
+        return _USUAL_STEPS * (self.gram.cost + _PASSES * self.problem.pass_cost)
 
     def enter(self, state: Search) -> NewtonMemory | None:
         problem, units = self.problem, state.units()
-        if problem.gram.cost == np.inf:
+        if self.cost == np.inf:
             return None
         # A start near the boundary is a poor one for an interior method, so linear rows start afresh.
         x = state.best_x if problem.functions else problem.x0
@@ -78,12 +92,13 @@ class Newton(Stage[NewtonMemory]):
         memory.rows = memory.bounds = None
 
     def step(self, state: Search, memory: NewtonMemory) -> bool:
+        if self.cost == np.inf:  # a checkpoint from a release that had a sparse Gram matrix
+            return False
         problem, bounds, x, n = self.problem, self.bounds, memory.x, self.problem.n
         reduce = problem.shards.reduce
         rows = reduce(_linearize, x, problem.clip(x), into=(Sum(n), Sum(n), Sum(), Sum()), changes=True)
         predictor, centring, gap, violation = (a + b for a, b in zip(rows, bounds.linearize(x), strict=True))
-        lo, hi = problem.box
-        solve = problem.gram.factor(partial(_terms, problem.box), bounds.gram_weights(), lo < hi)
+        solve = self.gram.factor(partial(_terms, problem.box), bounds.gram_weights())
         if solve is None or not np.isfinite(gap + violation + predictor.sum() + centring.sum()):
             return False
         is_last = state.steps >= _MOST_STEPS or memory.next_proof < _LAST_PROOF

@@ -25,7 +25,7 @@ _ZERO = 1e-300  # a norm below this cannot be divided by
 
 @dataclass
 class Cuts:
-    """A part's linear rows in a proof, and their multipliers. For a function, `rows` at each point."""
+    """A part's `rows` in a proof, or all if that is None, with multipliers. A function's are per point."""
 
     matrix: Matrix | Operator
     y: np.ndarray
@@ -58,6 +58,8 @@ class Part(ABC):
     tangent_point: np.ndarray
     cuts: Cuts
     """Of the proof in the making."""
+    last_excesses: tuple[np.ndarray, np.ndarray] | None = None
+    """If rows may fail: the last x, and the excesses there."""
 
     def __init__(self, start: int, block: int) -> None:
         self.start, self.block = start, block

@@ -13,7 +13,6 @@ from parsolve.data import ArrayRows, Block, LocalPart, Rows, RowsLike, vector
 from parsolve.errors import InputError
 from parsolve.feasibility import kernels
 from parsolve.feasibility.compiled import compact
-from parsolve.feasibility.gram import Gram
 from parsolve.feasibility.parts import Box, FunctionPart, MatrixPart, OperatorPart, Part
 from parsolve.feasibility.state import Proximity, Search
 from parsolve.linalg.products import excess
@@ -29,6 +28,10 @@ _UNKNOWN_COST, _PASS_OVERHEAD = 200, 100_000
 class WorstRows(NamedTuple):
     rows: np.ndarray
     violations: np.ndarray
+    by_block: np.ndarray
+    """The largest violation in each block."""
+    norm: float
+    """Of all violations."""
 
 
 class Trial(NamedTuple):
@@ -66,9 +69,15 @@ class Problem:
         self.has_operator = len(matrices) < len(linear)
         self.has_plain_matrices = len(matrices) == len(blocks)
         self.entries = sum(rows.entries for rows in matrices)
+        self.matrix_rows = sum(map(len, matrices))
+        self.allowances = {
+            i: block.may_fail
+            for i, block in enumerate(blocks)
+            if isinstance(block, CheckedLinear) and block.may_fail
+        }
+        """For each block that has rows which may fail, how many may. See `allowances.py`."""
         self.shards = run.shard_groups([_group(i, block, x0) for i, block in enumerate(blocks)])
         self._checked_x: np.ndarray | None = None
-        self.gram = Gram(self.shards, x0, self.has_operator)
 
         (counts,) = self.shards.reduce(_count, len(blocks), into=[Sum(len(blocks))], is_pass=False)
         self.starts = np.cumsum([0, *counts]).astype(np.int64)
@@ -136,12 +145,23 @@ class Problem:
         return bool((self.worst_rows(x).violations <= tol).all())
 
     def worst_rows(self, x: np.ndarray) -> WorstRows:
-        """The most violated rows, from the original data by plain products."""
+        """The most violated rows, from the original data by plain products. Spared rows do not count."""
         if self._checked_x is not x:
-            (records,) = self.space.reduce(_worst_rows, Spread(x), into=[Least(_ROWS_REPORTED)])
+            blocks, spared = len(self.blocks), self.spared_rows(x, by_distance=False)
+            fields = Least(_ROWS_REPORTED), Max(blocks), Sum()
+            records, largest, squares = self.space.reduce(_worst_rows, Spread(x), blocks, spared, into=fields)
             keys, rows = records[records[:, 0] < 0].T
-            self._checked_x, self._worst = x, WorstRows(rows.astype(np.int64), -keys)
+            self._worst = WorstRows(rows.astype(np.int64), -keys, largest.clip(0), float(np.sqrt(squares)))
+            self._checked_x = x
         return self._worst
+
+    def is_optional(self, rows: np.ndarray) -> np.ndarray:
+        """Whether each row is in a block whose rows may fail. No proof can rest on such a row."""
+        return np.isin(np.searchsorted(self.starts, rows, "right") - 1, list(self.allowances))
+
+    def spared_rows(self, x: np.ndarray, by_distance: bool = True) -> np.ndarray:
+        """The rows that are allowed to fail at x: the farthest, or those with the largest excesses."""
+        return np.empty(0, np.int64)
 
     def probe(self, merit: Callable[[np.ndarray], ArrayLike] | None) -> list[float]:
         """Values that tell one set of functions and operators from another."""
@@ -166,7 +186,9 @@ class Problem:
 
     def broken_zero_row(self) -> tuple[int, float]:
         """Of the rows without any entry, the one whose sides are farthest from zero, and its excess."""
-        (((key, row, signed),),) = self.shards.reduce(_broken_zero_row, into=[Least(1, 3)], is_pass=False)
+        (((key, row, signed),),) = self.shards.reduce(
+            _broken_zero_row, list(self.allowances), into=[Least(1, 3)], is_pass=False
+        )
         return (int(row), float(signed)) if key < 0 else (0, 0.0)
 
     def slabs(self) -> float:
@@ -226,17 +248,22 @@ def _proximity(shard: Shard[Part], x: np.ndarray) -> tuple[float, float, float]:
 
 
 @np.errstate(all="ignore")
-def _worst_rows(shard: Shard[Part], x: np.ndarray) -> tuple[np.ndarray]:
-    records, count = [np.empty((0, 2))], _ROWS_REPORTED
+def _worst_rows(
+    shard: Shard[Part], x: np.ndarray, blocks: int, spared: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    records, count, largest, squares = [np.empty((0, 2))], _ROWS_REPORTED, np.zeros(blocks), 0.0
     for part in shard.parts:
         for rows, products in part.product_tiles(x):
+            first = part.rows.start + rows.start
             sizes = np.abs(excess(products, part.lower[rows], part.upper[rows]))
+            sizes[spared[slice(*np.searchsorted(spared, (first, first + len(sizes))))] - first] = 0
             violated = np.flatnonzero(~(sizes <= 0))
             keys = -np.nan_to_num(sizes[violated], nan=np.inf, posinf=np.inf)
             top = np.flatnonzero(keys <= (np.partition(keys, count)[count] if len(keys) > count else 0))
             top = top[np.argsort(keys[top], kind="stable")[:count]]
-            records.append(np.column_stack((keys[top], part.rows.start + rows.start + violated[top])))
-    return (np.vstack(records),)
+            records.append(np.column_stack((keys[top], first + violated[top])))
+            largest[part.block], squares = np.max(-keys, initial=largest[part.block]), squares + keys @ keys
+    return np.vstack(records), largest, squares
 
 
 def _normalize(shard: Shard[Part], metric: np.ndarray | None) -> tuple[()]:
@@ -265,8 +292,8 @@ def _ignore_norms(part: Part) -> tuple[()]:
     return ()
 
 
-def _broken_zero_row(part: Part) -> tuple[np.ndarray]:
-    rows = np.flatnonzero(part.weights == 0)
+def _broken_zero_row(part: Part, optional: list[int]) -> tuple[np.ndarray]:
+    rows = np.flatnonzero((part.weights == 0) & (part.block not in optional))
     signed = excess(np.zeros(len(rows)), part.lower[rows], part.upper[rows])
     return (np.column_stack((-np.abs(signed), part.rows.start + rows, signed)),)
 

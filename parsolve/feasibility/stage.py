@@ -39,3 +39,19 @@ class Stage(ABC, Generic[M]):
 
     def prepare_proof(self, state: Search) -> None:
         """Set the rows' weights to those under which `state.x` is least violating."""
+
+
+class DirectStage(Stage[M]):
+    """A stage that factors matrices: dear, but at a price that is known beforehand."""
+
+    foresight: int
+    """A forecast of the first-order iterations still needed is trusted up to this multiple of those done."""
+
+    @property
+    @abstractmethod
+    def cost(self) -> float:
+        """Of the whole stage, in sparse multiplications; infinite if it cannot be used."""
+
+    def is_cheaper(self, done: int, needed: float) -> bool:
+        """Judged by counted work and not by the clock, so that all ranks and all reruns decide alike."""
+        return self.cost <= min(needed, self.foresight * done) * self.problem.pass_cost

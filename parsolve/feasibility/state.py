@@ -1,7 +1,7 @@
 """All that changes during a search for a feasible point. Field names are part of the checkpoint format."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -82,7 +82,20 @@ class NewtonMemory:
     bounds: np.ndarray | None = None
 
 
-Memory = ProjectionMemory | SweepMemory | QuasiNewtonMemory | NewtonMemory
+@dataclass(kw_only=True)
+class FinishingMemory:
+    x: np.ndarray
+    """The point by which the next rows are chosen, or which is to be polished."""
+    rows: np.ndarray
+    """The working set, sorted. It counts as `size` entries."""
+    size: int = 0
+    spared: np.ndarray
+    """Rows that may fail, and are kept out of the set."""
+    approach: int = 0
+    """How many approaches have failed on this set."""
+
+
+Memory = ProjectionMemory | SweepMemory | QuasiNewtonMemory | NewtonMemory | FinishingMemory
 
 
 @dataclass(kw_only=True)
@@ -106,8 +119,12 @@ class Search(State):
     exhausted: bool = False
     """The stage can do no more."""
     certificate: np.ndarray | None = None
+    proof_gap: float = 0.0
+    """By how much the certificate's inequality fails."""
     linearizations: tuple[np.ndarray, np.ndarray] | None = None
     """If the proof involves functions: where they were linearized, and the multipliers there."""
+    norms: list[float] = field(default_factory=list)
+    """With a discrepancy: the violations' norm after each quasi-Newton iteration."""
 
     def move(self, x: np.ndarray, at_x: Proximity) -> None:
         self.x, self.at_x = x, at_x

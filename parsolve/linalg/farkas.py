@@ -13,6 +13,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 import scipy.linalg as la
 
+from parsolve.data import Block
+
 _MOST_NOISE = 1e-13  # of a slope's terms; `parsolve verify` allows ten times as much
 _MARGIN = 1e-11  # of the sizes of the terms on both sides of the proof
 _FARTHER = 100  # the noise must not be worth the proof's gap even at this multiple of the present x
@@ -31,6 +33,11 @@ class Combination(NamedTuple):
     rows: float
     """How many multipliers are not zero."""
 
+    @classmethod
+    def of(cls, A: Block, y: np.ndarray, sides: np.ndarray) -> "Combination":
+        """For rows that this process holds, and the sides that y weighs."""
+        return cls(y @ A, np.abs(y) @ abs(A), y @ sides, np.abs(y * sides).sum(), (y != 0).sum())
+
     @property
     def noise(self) -> np.ndarray:
         """The rounding error of each slope.
@@ -44,6 +51,10 @@ class Combination(NamedTuple):
         """Where slope·x is least within the bounds; 0 for an unknown whose slope is noise and unbounded."""
         faced = np.where(self.slope > 0, lo, hi)
         return np.where((self.slope == 0) | (np.isinf(faced) & (np.abs(self.slope) <= self.noise)), 0, faced)
+
+    def gap(self, lo: np.ndarray, hi: np.ndarray) -> float:
+        """By how much the least value of slope·x within the bounds exceeds the limit."""
+        return float(self.slope @ self.corner(lo, hi) - self.limit)
 
     def refutes(self, lo: np.ndarray, hi: np.ndarray, x: np.ndarray) -> bool:
         """Whether no point within the bounds meets the inequality. `x` shows how large the unknowns are."""
@@ -97,8 +108,7 @@ class HeldRows:
         self._sides = weighed_sides(self.y, lower, upper)
 
     def combine(self) -> Combination:
-        A, y, sides = self.A, self.y, self._sides
-        return Combination(y @ A, np.abs(y) @ np.abs(A), y @ sides, np.abs(y * sides).sum(), (y != 0).sum())
+        return Combination.of(self.A, self.y, self._sides)
 
     def cancel(self, present: Combination, columns: np.ndarray, attempt: int) -> bool:
         terms = present.slope_terms[columns]

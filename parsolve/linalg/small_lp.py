@@ -31,6 +31,7 @@ Algorithm = Literal["dual simplex", "primal simplex", "interior"]
 
 _POLL = 0.05  # seconds between two looks at `should_stop`
 _NO_LIMIT = 2**31 - 1
+_MAGNIFIED = 2.0**20  # postsolve takes multipliers below its tolerance for zero, which would spoil a ray
 _FIXED_OPTIONS = {
     "output_flag": False,
     "threads": 1,
@@ -57,8 +58,8 @@ class Proposal(NamedTuple):
     iterations: int = 0
 
 
-class Reduced(NamedTuple):
-    """What presolve leaves of a program's rows and bounds, in units of its own."""
+class System(NamedTuple):
+    """lower ≤ Ax ≤ upper and lo ≤ x ≤ hi."""
 
     A: sp.csr_array
     lower: np.ndarray
@@ -180,8 +181,8 @@ class SmallLP:
         }.get(self._highs.getModelStatus().name, Outcome.UNDECIDED)
         return self._proposal(outcome, max(info.simplex_iteration_count, info.ipm_iteration_count, 0))
 
-    def reduced(self) -> Reduced | Outcome:
-        """Presolve alone, for a program without a cost. An outcome says why there is nothing to solve."""
+    def reduced(self) -> System | Outcome:
+        """What presolve leaves of a program without a cost, in units of its own; or why it leaves nothing."""
         self._set(presolve="on")
         if self._unless_stopped(self._highs.presolve) is None:
             return Outcome.STOPPED
@@ -192,19 +193,21 @@ class SmallLP:
         A, shape = lp.a_matrix_, (lp.num_row_, lp.num_col_)
         stored = sp.csc_array if A.format_.name == "kColwise" else sp.csr_array
         limits = map(np.array, (lp.row_lower_, lp.row_upper_, lp.col_lower_, lp.col_upper_))
-        return Reduced(sp.csr_array(stored((A.value_, A.index_, A.start_), shape, np.float64)), *limits)
+        rows = stored((A.value_, A.index_, A.start_), shape, np.float64) if all(shape) else shape
+        return System(sp.csr_array(rows), *limits)
 
-    def restored(self, reduced: Reduced, x: np.ndarray, y: np.ndarray) -> Proposal:
+    def restored(self, reduced: System, x: np.ndarray, y: np.ndarray) -> Proposal:
         """A point and multipliers of `reduced`, as those of this program. A Farkas ray stays one."""
         import highspy
 
         given = highspy.HighsSolution()
         given.col_value, given.row_value = x, reduced.A @ x
-        given.col_dual, given.row_dual = y @ reduced.A, -y
+        given.col_dual, given.row_dual = _MAGNIFIED * y @ reduced.A, -_MAGNIFIED * y
         given.value_valid = given.dual_valid = True
         if self._unless_stopped(partial(self._highs.postsolve, given)) is None:
             return Proposal(Outcome.STOPPED)
-        return self._proposal(Outcome.UNDECIDED, 0)
+        found = self._proposal(Outcome.UNDECIDED, 0)
+        return found if found.y is None else found._replace(y=found.y / _MAGNIFIED)
 
     def _proposal(self, outcome: Outcome, iterations: int) -> Proposal:
         solution = self._highs.getSolution()

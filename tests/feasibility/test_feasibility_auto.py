@@ -103,14 +103,14 @@ def test_noisy_tomography_is_proved_inconsistent(bounds):
     assert_evidence(A, data, data, bounds, solve(A, data, data, bounds), "infeasible")
 
 
-def test_a_sparse_gram_matrix_serves_many_unknowns():
+def test_a_working_set_serves_many_unknowns():
     """Second differences are far too ill-conditioned for a first-order method."""
     n, stages = 6000, set()
     wave = np.sin(4 * np.linspace(0, 1, n))
     A = sp.vstack((sp.diags_array([1.0, -2, 1], offsets=[0, 1, 2], shape=(n - 2, n)) * 1e3, sp.eye_array(n)))
     system = A, np.r_[np.full(n - 2, -np.inf), wave - 0.2], np.r_[np.zeros(n - 2), wave + 0.2], FREE
     assert_evidence(*system, solve(*system, callback=lambda p: stages.add(p.stage)), "feasible")
-    assert "Newton" in stages
+    assert "finishing" in stages
 
 
 @pytest.mark.parametrize("kind", ["feasible", "infeasible"])
