@@ -94,6 +94,7 @@ def test_the_report_names_rows_and_the_files_are_written(cli, tmp_path):
     assert code == 0
     assert "infeasible" in out
     assert "protein is violated by" in out
+    assert "protein, lower side" in out
     rows = list(csv.DictReader((tmp_path / "x.csv").read_text().splitlines()))
     assert [(row["unknown"], row["format_version"]) for row in rows] == [("beans", "1"), ("rice", "1")]
     assert (tmp_path / "x.png").read_bytes().startswith(b"\x89PNG")

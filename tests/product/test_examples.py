@@ -33,8 +33,9 @@ def test_astra_blocks(example):
 
 def test_dose_bounds(example):
     out = example("dose_bounds")
-    assert re.findall(r"Gy: (\w+)", out) == ["feasible", "infeasible"]
-    tumour, cord, body = np.array(re.findall(r"([\d.]+) to ([\d.]+) Gy", out), dtype=float)
+    assert re.findall(r"Gy: (\w+)", out) == ["feasible", "infeasible", "feasible"]
+    assert {"tumour", "cord"} <= set(re.findall(r"(\w+): \d+ voxels in conflict", out))
+    tumour, cord, body = np.array(re.findall(r"([\d.]+) to ([\d.]+) Gy", out)[:3], dtype=float)
     assert 60 <= tumour[0] <= tumour[1] <= 66 and cord[1] <= 55 and body[1] <= 62
 
 
