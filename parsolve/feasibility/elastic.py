@@ -88,7 +88,8 @@ class Elastic:
         for _ in range(_POLISHES):
             products = A @ x
             missed = np.abs(excess(products, lower, upper))
-            allowed = np.where(missed <= self.tol, np.maximum(missed, self.tol / 2), 0)
+            inside = np.minimum(missed, (upper - lower) / 2)  # a broken row aims as far in as it is out
+            allowed = np.where(missed <= self.tol, np.maximum(missed, self.tol / 2), -inside)
             rows = System(A, lower - products - allowed, upper - products + allowed, lo - x, hi - x)
             if missed.max() <= self.tol or (step := self._least_step(rows, units)) is None:
                 break

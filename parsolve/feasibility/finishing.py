@@ -19,7 +19,14 @@ from parsolve.feasibility.problem import Problem
 from parsolve.feasibility.stage import DirectStage
 from parsolve.feasibility.state import FinishingMemory, Search
 from parsolve.feasibility.verdicts import prove_by_rows
-from parsolve.feasibility.working_set import ENTRIES_OF_A_ROW, MOST_ENTRIES, fetch, on_root, tightest_rows
+from parsolve.feasibility.working_set import (
+    ENTRIES_OF_A_ROW,
+    MOST_ENTRIES,
+    Candidates,
+    fetch,
+    on_root,
+    tightest_rows,
+)
 
 # Each is tried when the one before it has neither met the working set nor refuted it.
 _APPROACHES = Elastic.presolved, Elastic.polished, Elastic.centred, Elastic.polished
@@ -28,6 +35,7 @@ _FEWEST_ROWS = 2000  # a round with fewer costs no less
 # Rows with more entries than this, on average, slow HiGHS so much that a round takes in only a multiple of
 # those that are violated.
 _LONG_ROW, _SPARE, _FEWEST_LONG_ROWS = 100, 1.5, 200
+_FAR = 1e6  # times the size of x; a row that slack is left out, since a vertex on it would be mostly rounding
 _ENTRY_COST = 30_000  # of HiGHS's interior method, in sparse multiplications; measured on real models
 _OVERHEAD = 20_000_000  # of a round, likewise
 _THINNING_FLOOR = 3e8  # what a shorter certificate is always worth, likewise: a fraction of a second
@@ -63,15 +71,10 @@ class Finishing(DirectStage[FinishingMemory]):
     def step(self, state: Search, memory: FinishingMemory) -> bool:
         problem, rows, size = self.problem, memory.rows, memory.size
         if memory.approach == 0:
-            new = tightest_rows(problem, memory.x, self.batch, np.union1d(rows, memory.spared))
-            fits = size + new.sizes.cumsum() <= MOST_ENTRIES
-            if new.sizes.sum() > _LONG_ROW * len(new.rows):
-                fits[max(int(_SPARE * (new.distances > 0).sum()), len(rows) // 2, _FEWEST_LONG_ROWS) :] = (
-                    False
-                )
-            if not (new.distances[fits] > 0).any():
+            new = self._next_rows(state, memory)
+            if not (new.distances > 0).any():
                 return False
-            rows, size = np.union1d(rows, new.rows[fits]), size + int(new.sizes[fits].sum())
+            rows, size = np.union1d(rows, new.rows), size + int(new.sizes.sum())
         answer = _ask(problem, state, rows, memory.x, self.tol, _APPROACHES[memory.approach])
         if answer is None:
             return False
@@ -90,10 +93,21 @@ class Finishing(DirectStage[FinishingMemory]):
         if needs_allowance:
             # With these rows spared there is no point. That proves nothing, so ask the other blocks alone.
             memory.spared = np.flatnonzero(problem.is_optional(np.arange(problem.m)))
-            memory.rows, memory.approach = np.setdiff1d(rows, memory.spared), 0
+            memory.rows, memory.size, memory.approach = rows[:0], 0, 0
         else:
             memory.approach = 0 if answer.is_met else memory.approach + 1
         return memory.approach < len(_APPROACHES)
+
+    def _next_rows(self, state: Search, memory: FinishingMemory) -> Candidates:
+        new = tightest_rows(self.problem, memory.x, self.batch, np.union1d(memory.rows, memory.spared))
+        scale = new.distances.max(initial=0) + np.linalg.norm(memory.x / state.units())
+        count = np.count_nonzero(
+            (memory.size + new.sizes.cumsum() <= MOST_ENTRIES) & (new.distances >= -_FAR * scale)
+        )
+        if new.sizes.sum() > _LONG_ROW * len(new.rows):
+            violated = np.count_nonzero(new.distances > 0)
+            count = min(count, max(int(_SPARE * violated), len(memory.rows) // 2, _FEWEST_LONG_ROWS))
+        return Candidates(*(column[:count] for column in new))
 
 
 def shorten_certificate(problem: Problem, state: Search, tol: float, spent: float) -> None:

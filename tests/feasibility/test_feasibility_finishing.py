@@ -77,20 +77,20 @@ def test_a_cost_cut_on_a_real_model_is_proved(name):
     assert_evidence(*system, solve(*system)[0], "infeasible")
 
 
-def test_a_false_proposal_gives_no_verdict(monkeypatch):
+def test_a_false_proposal_gives_no_verdict(monkeypatch, finishing_first):
     def lie(elastic):
         return Answer(elastic.x, -np.ones(len(elastic.held.lower)), is_met=True)
 
     monkeypatch.setattr(finishing, "_APPROACHES", (lie,))
-    result, stages = solve(*smooth_curve(1e12), max_iter=300)
+    result, stages = solve(*smooth_curve(1e12, n=200), max_iter=300)
     assert "finishing" in stages and (result.status, result.certificate) == ("limit", None)
 
 
 @pytest.mark.parametrize("limit", ["MOST_ENTRIES", "_MOST_BYTES"])
-def test_the_first_order_stage_goes_on_if_there_is_no_room(limit, monkeypatch):
+def test_the_first_order_stage_goes_on_if_there_is_no_room(limit, monkeypatch, finishing_first):
     monkeypatch.setattr(finishing if limit == "MOST_ENTRIES" else working_set, limit, -1e12)
     monkeypatch.setattr(finishing, "_APPROACHES", (wait_for_stop,))
-    result, _ = solve(*smooth_curve(1e12), max_iter=300)
+    result, _ = solve(*smooth_curve(1e12, n=200), max_iter=300)
     assert (result.status, result.iterations) == ("limit", 300)
 
 
@@ -102,12 +102,14 @@ def wait_for_stop(elastic):
     return Answer()
 
 
-def test_a_signal_abandons_a_round_and_the_resumed_run_has_the_same_bits(monkeypatch, tmp_path):
+def test_a_signal_abandons_a_round_and_the_resumed_run_has_the_same_bits(
+    monkeypatch, tmp_path, finishing_first
+):
     def interrupted(elastic):
         signal.raise_signal(signal.SIGUSR1)
         return wait_for_stop(elastic)
 
-    system = smooth_curve(1e12)
+    system = smooth_curve(1e12, n=200)
     whole, _ = solve(*system)
     with monkeypatch.context() as patch:
         patch.setattr(finishing, "_APPROACHES", (interrupted, Elastic.polished))
