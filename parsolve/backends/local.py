@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from functools import cached_property
 from itertools import pairwise
 from time import perf_counter
 from typing import Any, TypeVar
@@ -32,7 +33,11 @@ class LocalTeam(Team):
         super().__init__()
         self.size = workers or usable_cores()
         self._asked = workers is not None
-        self._pool = ThreadPoolExecutor(max(1, self.size - 1), "parsolve")
+
+    @cached_property
+    def _pool(self) -> ThreadPoolExecutor:
+        """Made on first use, since a small solve needs none."""
+        return ThreadPoolExecutor(max(1, self.size - 1), "parsolve")
 
     def map(self, function: Callable[[T], Arrays], items: Sequence[T]) -> list[Arrays]:
         results: list[Arrays] = [()] * len(items)
@@ -71,7 +76,8 @@ class LocalTeam(Team):
         return LocalShards(self, groups, plan, large=worthwhile > 1)
 
     def _shut_down(self) -> None:
-        self._pool.shutdown(wait=False)
+        if "_pool" in vars(self):
+            self._pool.shutdown(wait=False)
 
 
 class LocalShards(Shards):
