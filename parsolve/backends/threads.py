@@ -40,7 +40,10 @@ def blas_threads(count: int) -> Iterator[None]:
     with _lock:
         if not _users:
             unset = tuple(name for name, variable in BLAS_VARIABLES.items() if not os.environ.get(variable))
-            _cap.enter_context(_libraries(unset).limit(limits=count))
+            for library in _libraries(unset).lib_controllers:  # `limit` takes as long as a small solve
+                if (before := library.num_threads) != count:
+                    library.set_num_threads(count)
+                    _cap.callback(library.set_num_threads, before)
         _users += 1
     try:
         yield
