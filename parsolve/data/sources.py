@@ -74,6 +74,8 @@ def _wrong_shape(name: str, shape: tuple[int, ...], ndim: int | None) -> InputEr
 
 
 def _from_memory(value: RowsLike, name: str, ndim: int | None) -> Rows:
+    if type(value) is np.ndarray and value.dtype != object and ndim != 1:  # it has no names to look for
+        return ArrayRows(value, name)
     container = as_table(value)
     array, columns = numbers_of(container, name), column_names(container)
     if sp.issparse(array) and (array.ndim != 2 or ndim == 1):
