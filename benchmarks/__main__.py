@@ -8,7 +8,7 @@ from benchmarks.harness import ROOT
 NAMES = (
     *("feasibility", "passes", "tooth", "scaling", "netlib", "santos", "projectors", "model"),
     *("lp_models", "decisions"),
-    *("hull", "hull_tables", "mnist"),
+    *("hull", "hull_shapes", "hull_tables", "mnist"),
     *("lsq", "barrier", "mixture", "files", "startup", "defeats"),
 )
 

@@ -7,6 +7,8 @@ import parsolve as ps
 from benchmarks.harness import DATA, Contestant, peak_bytes, race, report, timed
 from parsolve.problems.balls import ball
 
+_REPEATS = 3  # after a run that warms up. linprog takes seconds, and runs once after a small problem
+
 
 def by_nnls(points, query):
     """The distance to the hull, by one nonnegative least squares problem."""
@@ -23,20 +25,22 @@ def ours(case, n):
             return hull.contains(query)
 
     solve()
-    seconds, result = timed(solve, 11)
-    product = timed(lambda: points @ query, 11)[0]
+    seconds, result = timed(solve, _REPEATS)
+    product = timed(lambda: points @ query, _REPEATS)[0]
     return {"seconds": seconds, "inside": result.inside, "passes": result.passes + 1, "product": product}
 
 
 def nnls(case, n):
     points, query = ball(case, n)
-    seconds, distance = timed(lambda: by_nnls(points, query))
+    by_nnls(points, query)
+    seconds, distance = timed(lambda: by_nnls(points, query), _REPEATS)
     return {"seconds": seconds, "inside": distance <= 1e-4}
 
 
 def linprog(case, n):
     points, query = ball(case, n)
     matrix, ends = np.vstack((points.T, np.ones(len(points)))), np.append(query, 1)
+    optimize.linprog(np.zeros(200), A_eq=matrix[:, :200], b_eq=ends)
     seconds, result = timed(lambda: optimize.linprog(np.zeros(len(points)), A_eq=matrix, b_eq=ends))
     return {"seconds": seconds, "inside": result.status == 0}
 
