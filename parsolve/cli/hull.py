@@ -113,7 +113,7 @@ def _shoot(job: Job, points: File, origins: File, direction: str) -> None:
     try:
         given: File | list[float] = [float(number) for number in direction.split(",")]
     except ValueError:
-        given = replace(origins, path=direction, id_optional=True)
+        given = replace(origins, path=direction, id_optional=True, drop_missing=False)
     team = job.begin(points=points, queries=origins, directions=given, tol=tolerance(job.tol))
     source = team.rows(job.inputs["points"], "POINTS")
     rows, _ = read_queries(team, job.inputs["queries"], source)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from parsolve.data import ArrayRows, Block, File, Rows, as_rows, dense, match_columns
+from parsolve.data import ArrayRows, Block, File, Named, Rows, as_rows, dense, match_columns, row_order
 from parsolve.evidence import Finding, in_blocks
 
 EPS = float(np.finfo(np.float64).eps)
@@ -18,19 +18,16 @@ _LEAST_UNIT = 1e-100  # of the farthest query, whose square must not overflow
 # What makes a column flat, as docs/hull.md states it: roundings of its values, and shares of the widest.
 _ROUNDINGS = 8
 _NARROW, _SMALL_UNITS, _SINGLE_NARROW = 1e-13, 1e-8, 1e-5
+_DRIFT = 32  # noises of a flat column, by which a line may move there while it crosses the box
 
 
 def check(inputs: dict[str, Any], fields: dict[str, Any]) -> Iterator[Finding]:
     points = as_rows(inputs["points"], "points")
-    queries = read_queries(inputs["queries"], points).array
+    rows = read_queries(inputs["queries"], points)
+    queries = rows.array
     if "directions" in inputs:
-        given = inputs["directions"]
-        directions = (
-            read_queries(given, points).array
-            if isinstance(given, File)
-            else np.reshape(given, (-1, points.shape[1]))
-        )
-        yield from _check_lines(points, dense(queries), dense(directions), inputs["tol"], fields)
+        directions = _read_directions(inputs["directions"], points, rows)
+        yield from _check_lines(points, dense(queries), directions, inputs["tol"], fields)
         return
     status, weights = fields["status"], fields["weights"]
     inside, outside, tol = status == "inside", status == "outside", inputs["tol"]
@@ -84,7 +81,13 @@ def _check_lines(
 
     origins, directions = np.broadcast_arrays(origins, directions)
     moves, radii = fields["step"][:, None] * directions, farthest(points, origins)
-    residuals = denoised(mixed(points, weights, origins) - moves, flat_slack(points, tol))
+    slack, (low, high) = flat_slack(points, tol), box(points)
+    with np.errstate(all="ignore"):
+        crossing = ((high - low) / abs(directions)).min(
+            axis=1, initial=np.inf, where=(slack == 0) & (directions != 0)
+        )
+        drifts = abs(directions) * crossing[:, None] <= _DRIFT * slack
+    residuals = denoised(mixed(points, weights, origins) - moves * ~(drifts & (slack > 0)), slack)
     reproduced = norms(residuals) <= tol * radii + distance_noise(points, radii)
     yield Finding(is_convex(weights[hits]), "the weights are nonnegative and sum to 1")
     yield every(hits, reproduced, f"points at origin + step * direction are reproduced to {tol:g} R")
@@ -92,7 +95,7 @@ def _check_lines(
     on_line = (abs(fields["point"] - origins - moves) <= _ROUNDINGS * EPS * sizes).all(axis=1)
     yield every(hits, on_line, "points lie on their lines")
 
-    tops, (low, high) = np.full(count, np.nan), box(points)
+    tops = np.full(count, np.nan)
     tops[hits | misses] = support(points, normals[hits | misses], np.zeros(points.shape[1]))
     yield every(hits | misses, tops <= offsets, "hyperplanes have normal @ point <= offset")
     levels, rates = np.vecdot(normals, origins), np.vecdot(normals, directions)
@@ -119,8 +122,16 @@ def read_queries(file: File, points: Rows) -> ArrayRows:
     array = dense(rows.read(0, len(rows)))
     array = array if array.ndim == 2 else array.reshape(-1, points.shape[1])
     queries = ArrayRows(array, rows.name, rows.columns)
-    queries.labels = rows.labels
+    queries.labels, queries.ids = rows.labels, rows.ids
     return match_columns(queries, points)
+
+
+def _read_directions(given: File | list[float], points: Rows, origins: Rows) -> np.ndarray:
+    if not isinstance(given, File):
+        return np.reshape(given, (-1, points.shape[1]))
+    rows = read_queries(given, points)
+    order = row_order(Named(origins.name, origins.ids), Named(rows.name, rows.ids))
+    return dense(rows.array if order is None else rows.array[order])
 
 
 def distance_noise(points: Rows, radii: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from parsolve.data import ArrayRows, Block, csr_view, read_only, require_finite
-from parsolve.jit import inline, kernel
+from parsolve.jit import inline, kernel, prefetch
 from parsolve.linalg.storage import U
 
 Combination = tuple[np.ndarray, np.ndarray]
@@ -16,6 +16,7 @@ SCORE, ROW = 0, 1
 """The first columns of the records that a `Least` reduction compares."""
 _TILE_ENTRIES = 2**17  # 1 MB in float64
 _LEAST_TILE_ROWS = 16
+_LINE_BYTES = 64  # of the cache
 
 
 class Part:
@@ -26,6 +27,9 @@ class Part:
         self.size, self.dimension = block.shape
         self.weights = self.gradient = np.empty(0)
         """An entry per row, which the spectral gradient method keeps here between passes."""
+        self.sketch: Part | None = None
+        """The same rows in fewer columns, once auto/sketch.py has asked for them."""
+        self._class_boxes: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
     def box(self) -> tuple[np.ndarray, np.ndarray]:
         """Each column's least and greatest value. Refuses NaN and infinity."""
@@ -45,6 +49,17 @@ class Part:
         order = np.argsort(self.codes, kind="stable")
         codes, firsts = np.unique(self.codes[order], return_index=True)
         return dict(zip(map(int, codes), np.split(order, firsts[1:]), strict=True))
+
+    def used_columns(self, code: int, centre: np.ndarray) -> np.ndarray:
+        """Where some dense row of this class differs from `centre`."""
+        if code not in self._class_boxes:
+            rows, step = self.classes[code], self.tile_rows(1)
+            low, high = np.full(self.dimension, np.inf), np.full(self.dimension, -np.inf)
+            for first in range(0, len(rows), step):
+                _box_dense(read_only(self.block[rows[first : first + step]]), low, high)
+            self._class_boxes[code] = low, high
+        low, high = self._class_boxes[code]
+        return (low != centre) | (high != centre)
 
     @cached_property
     def marks(self) -> np.ndarray:
@@ -124,6 +139,13 @@ def quartet(i: int, n: int) -> tuple[U, U, U, U]:
     quarter, last = (n + 3) // 4, n - 1
     b, c, d = min(i + quarter, last), min(i + 2 * quarter, last), min(i + 3 * quarter, last)
     return U(i), U(b), U(c), U(d)
+
+
+@inline
+def prefetch_row(block: np.ndarray, row: int) -> None:
+    """Start loading a row. The processor cannot foresee rows that are scattered."""
+    for j in range(0, block.shape[1], _LINE_BYTES // block.itemsize):
+        prefetch(block, row * block.shape[1] + j)
 
 
 @inline

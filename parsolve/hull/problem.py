@@ -13,13 +13,18 @@ from parsolve.backends import Least, Max, Min, Sum, Team
 from parsolve.data import (
     ArrayRows,
     Block,
+    Named,
+    RowNames,
     Rows,
     RowsLike,
     as_header,
     dense,
+    in_row_order,
+    index_of,
     is_file,
     match_columns,
     require_finite,
+    row_order,
 )
 from parsolve.errors import InputError, callers_level
 from parsolve.hull.parts import ROW, Combination, Part
@@ -37,6 +42,7 @@ class Queries:
     array: Block
     single: bool
     """Whether the caller gave one vector, and so gets scalars and vectors back."""
+    names: RowNames | None = None
 
     def __len__(self) -> int:
         return self.array.shape[0]
@@ -64,6 +70,13 @@ def read_queries(team: Team, value: RowsLike, points: Rows, name: str = "queries
     return match_columns(queries, points), single
 
 
+def _names(value: RowsLike, rows: ArrayRows) -> RowNames | None:
+    """What the caller calls the `rows` that were read from `value`, if there are several."""
+    if len(rows) < 2:
+        return None
+    return index_of(value) if rows.ids is None else rows.ids
+
+
 class Problem:
     """Points on a team. With `codes`, each belongs to a class."""
 
@@ -74,11 +87,13 @@ class Problem:
         classes = () if codes is None else (ArrayRows(codes, "the labels"),)
         self.shards = team.shard(Part, rows, rows.name, *classes)
         low, high = self.shards.reduce(Part.box, into=(Min(self.dimension), Max(self.dimension)))
-        if max(-low.min(), high.max()) > _LARGEST:
+        with np.errstate(all="ignore"):
+            self.box = Box(low, high)
+        if self.box.magnitude.max() > _LARGEST:
             raise InputError(f"{rows.name} has values beyond {_LARGEST:g}, too large to square; rescale it")
-        self.box = Box(low, high)
         self.scaling = Scaling(self.box, self.box.noise())
-        self._warn_of(self.scaling.flat)
+        if self.scaling.any_flat:
+            self._warn_of(self.scaling.flat)
 
     def scaling_with(self, noise: np.ndarray) -> Scaling:
         """A scaling for more noise than that of float64. It warns of the columns that this makes flat."""
@@ -109,7 +124,7 @@ class Problem:
             require_finite(queries.array, queries.name)
         if largest > min(_LARGEST, _FARTHEST * self.scaling.unit):
             raise InputError(f"{queries.name} has a value of size {largest:g}, too far off to compute with")
-        return Queries(queries.array, single)
+        return Queries(queries.array, single, _names(value, queries))
 
     def directions(self, value: RowsLike, origins: Queries) -> Queries:
         """The directions of lines through `origins`. One of either serves for all of the other."""
@@ -124,13 +139,16 @@ class Problem:
             row = int(unfit.argmax())
             fault = f"has size {sizes[row]:g}, out of all proportion to the hull" if sizes[row] else "is zero"
             raise InputError(f"row {row} of {rows.name} {fault}; a line needs a direction of a moderate size")
-        return Queries(rows.array, single)
+        order = row_order(Named("origins", origins.names), Named(rows.name, _names(value, rows)))
+        return Queries(rows.array if order is None else rows.array[order], single)
 
-    def excluded(self, value: ArrayLike | None, count: int) -> np.ndarray | None:
-        """The `exclude` argument as a row for each of `count` queries."""
+    def excluded(self, value: ArrayLike | None, count: int, names: RowNames | None) -> np.ndarray | None:
+        """The `exclude` argument as a row for each of `count` queries, which may have `names`."""
         if value is None:
             return None
         with self.team.together():
+            if index_of(value) is not None:
+                value = in_row_order(Named("queries", names), value, "exclude")
             try:
                 rows = np.asarray(value)
             except ValueError:

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from parsolve.hull.state import DROPPED, INSIDE, OPEN, OUTSIDE, STALLED, Answers, NearestClassState
+from parsolve.hull.weights import one_row, weight_matrix
 from parsolve.run import Outcome, Run, Status
 from parsolve.run.results import NO_VERDICT
 from parsolve.run.summary import Detail, Table
@@ -141,7 +142,7 @@ def membership(run: Run, answers: Answers, points: int, advice: str, vectors: bo
         inside=inside,
         distance_lower=np.where(inside, 0.0, np.minimum(answers.lower, answers.upper)),
         distance_upper=answers.upper,
-        weights=answers.weight_matrix(points),
+        weights=weight_matrix(answers.weights, len(answers.verdicts), points),
         normal=answers.normal if vectors else None,
         offset=answers.offset,
     )
@@ -154,7 +155,7 @@ def last_point(run: Run, answers: Answers, points: int, step: np.ndarray, point:
         **_outcome(run, answers, Status.CONVERGED, "line"),
         step=step,
         point=point,
-        weights=answers.weight_matrix(points),
+        weights=weight_matrix(answers.weights, len(answers.verdicts), points),
         normal=answers.normal,
         offset=answers.offset,
     )
@@ -180,7 +181,7 @@ def only_query(batch: R) -> R:
     arrays = {name: value for name, value in vars(batch).items() if isinstance(value, np.ndarray)}
     single = {name: value.item() if value.ndim == 1 else value[0] for name, value in arrays.items()}
     row = batch.weights
-    single["weights"] = sp.csr_array((row.data, row.indices, row.indptr), shape=row.shape[1:])
+    single["weights"] = one_row(row.shape[1:], row.data, row.indices, row.indptr)
     single["status"] = Status(batch.status.item())
     return type(batch)(**vars(batch) | single)
 
@@ -204,5 +205,5 @@ def classification(run: Run, state: NearestClassState, points: int, classes: np.
         classes=classes,
         distance_lower=np.minimum(lower, distances),
         distance_upper=upper,
-        weights=state.weight_matrix(points, len(classes)),
+        weights=weight_matrix(state.weights, len(winners), points, len(classes)),
     )

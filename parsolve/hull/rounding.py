@@ -6,7 +6,6 @@ and one that is farther off is measured from that range.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -27,25 +26,17 @@ def precision(*types: np.dtype) -> float:
     return SINGLE_EPS if any(kind.kind == "f" and kind.itemsize <= 4 for kind in types) else EPS
 
 
-@dataclass(frozen=True)
 class Box:
     """Each column's least and greatest value."""
 
-    low: np.ndarray
-    high: np.ndarray
-
-    @property
-    def widths(self) -> np.ndarray:
-        return self.high - self.low
-
-    @property
-    def widest(self) -> float:
+    def __init__(self, low: np.ndarray, high: np.ndarray) -> None:
+        self.low, self.high, self.widths, self.magnitude = low, high, high - low, np.maximum(-low, high)
+        self.widest = float((self.widths * (self.widths > self.rounding(EPS))).max())
         """The greatest width that is more than rounding; 0 if the points are one, up to rounding."""
-        return float(self.widths.max(initial=0, where=self.widths > self.rounding(EPS)))
 
     def rounding(self, eps: float) -> np.ndarray:
         """How far each column's values may be off, for their size alone."""
-        return _ROUNDINGS * eps * np.maximum(-self.low, self.high)
+        return _ROUNDINGS * eps * self.magnitude
 
     def noise(self, eps: float = EPS) -> np.ndarray:
         """For each column, the width up to which it is flat. It is negative if no column is any wider."""

@@ -1,9 +1,11 @@
 """The centre, the unit and the column scales that follow from the points' bounding box."""
 
+import math
+
 import numpy as np
 
 from parsolve.hull.rounding import Box
-from parsolve.jit import kernel
+from parsolve.jit import inline
 
 _LEAST_UNIT = 1e-250  # its reciprocal must leave room for the stretch
 _MOST_STRETCH = 1e30
@@ -16,22 +18,27 @@ class Scaling:
 
     def __init__(self, box: Box, noise: np.ndarray) -> None:
         self.low, self.high, self.noise = box.low, box.high, noise
-        self.flat = box.widths <= noise
+        self.widths, self.flat = box.widths, box.widths <= noise
         """The columns that are constant, up to their `noise`."""
-        self.centre = np.clip(0.0, box.low, box.high)
+        self.centre = np.minimum(np.maximum(0.0, box.low), box.high)
         """The point of the box nearest the origin. Subtracting it leaves a sparse matrix's zeros alone."""
-        self.magnitude = np.maximum(-box.low, box.high)
+        self.magnitude = box.magnitude
         widths = np.where(self.flat, 0.0, box.widths)
         self.radius = float(widths.max()) / 2
         """No query is nearer than this to its farthest point."""
-        self.unit = float(power_of_two(max(2 * self.radius or self.magnitude.max() or 1.0, _LEAST_UNIT)))
-        # A flat column is taken to be in the finest unit that occurs, or in that of its own value if this is
-        # finer and no mere noise.
+        self.unit = math.ldexp(
+            0.5, math.frexp(max(2 * self.radius or self.magnitude.max() or 1.0, _LEAST_UNIT))[1]
+        )
         widths = np.maximum(widths, _LEAST_WIDTH * self.magnitude)
-        finest = widths.min(initial=self.unit, where=~self.flat & (widths > 0))
-        own = np.where(self.magnitude > 2 * noise, self.magnitude, np.inf)
-        widths = np.maximum(np.where(self.flat, np.minimum(own, finest), widths), self.unit / _MOST_STRETCH)
-        self.stretch = power_of_two(np.clip(2 * self.radius / widths, 1, None))
+        self.any_flat = bool(self.flat.any())
+        if self.any_flat:
+            # A flat column is taken to be in the finest unit that occurs, or in that of its own value if this
+            # is finer and no mere noise.
+            finest = widths.min(initial=self.unit, where=~self.flat & (widths > 0))
+            own = np.where(self.magnitude > 2 * noise, self.magnitude, np.inf)
+            widths = np.where(self.flat, np.minimum(own, finest), widths)
+        widths = np.maximum(widths, self.unit / _MOST_STRETCH)
+        self.stretch = power_of_two(np.maximum(2 * self.radius / widths, 1.0))
         """Powers of two, at least 1, that make all columns about as wide as the widest."""
 
     def to_box(self, queries: np.ndarray, columns: np.ndarray | slice = slice(None)) -> np.ndarray:
@@ -42,12 +49,12 @@ class Scaling:
 
     def denoised(self, residuals: np.ndarray, queries: np.ndarray) -> np.ndarray:
         """`residuals`, which lead from the queries to points of the hull, less the flat columns' noise."""
-        return np.where(self.flat, self.to_box(queries), residuals) if self.flat.any() else residuals
+        return np.where(self.flat, self.to_box(queries), residuals) if self.any_flat else residuals
 
     def placed(self, queries: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """`scale * (queries - centre)`. In a flat column, where points count as 0, the step from the box."""
         placed = queries - self.centre
-        if self.flat.any():
+        if self.any_flat:
             placed[:, self.flat] = -self.to_box(queries, self.flat)
         placed *= scale
         return placed
@@ -62,18 +69,23 @@ def power_of_two(values: np.ndarray | float) -> np.ndarray:
     return np.ldexp(0.5, np.frexp(values)[1])
 
 
-@kernel
+@inline
+def length(vectors: np.ndarray, i: int, factors: np.ndarray, square: float) -> float:
+    """The norm of `vectors[i] * factors`, from the sum of its squares, unless those overflow or underflow."""
+    if 1 / _SQUARABLE < square < _SQUARABLE:
+        return np.sqrt(square)
+    found = 0.0
+    for j in range(len(factors)):
+        if vectors[i, j] != 0:
+            found = np.hypot(found, vectors[i, j] * factors[j])
+    return found
+
+
 def lengths(vectors: np.ndarray) -> np.ndarray:
     """The rows' Euclidean norms, also where the squares would overflow or underflow."""
-    found = np.empty(len(vectors))
-    for i in range(len(vectors)):
-        square = 0.0
-        for j in range(vectors.shape[1]):
-            square += vectors[i, j] * vectors[i, j]
-        found[i] = np.sqrt(square)
-        if not 1 / _SQUARABLE < square < _SQUARABLE:
-            found[i] = 0.0
-            for j in range(vectors.shape[1]):
-                if vectors[i, j] != 0:
-                    found[i] = np.hypot(found[i], vectors[i, j])
+    with np.errstate(over="ignore", under="ignore"):
+        squares = np.vecdot(vectors, vectors)
+    found = np.sqrt(squares)
+    if (unsafe := (squares < 1 / _SQUARABLE) | (squares > _SQUARABLE)).any():
+        found[unsafe] = np.hypot.reduce(vectors[unsafe], axis=1, initial=0.0)
     return found

@@ -98,7 +98,7 @@ class Hull:
                 raise InputError(f"{method} measures angles, not distances; use witness with another method")
             problem, asked = self._problem, self._problem.queries(queries)
             misses, goal = NearMisses(problem, asked), WITNESS if witness else SEPARATE
-            skipped, vectors = problem.excluded(exclude, len(asked)), bool(vectors)
+            skipped, vectors = problem.excluded(exclude, len(asked), asked.names), bool(vectors)
             solver: BatchMethod
             if method == "auto":
                 solver = WorkingSet(
@@ -143,7 +143,7 @@ class Hull:
             if method != "auto":
                 raise InputError(f"only the method auto gives exact projections, not {method!r}")
             problem, tol, asked = self._problem, tolerance(tol), self._problem.queries(queries)
-            skipped, vectors = problem.excluded(exclude, len(asked)), bool(vectors)
+            skipped, vectors = problem.excluded(exclude, len(asked), asked.names), bool(vectors)
             solver: WorkingSet = WorkingSet(
                 problem, asked.take, len(asked), tol, NEAREST, exclude=skipped, keeps_normals=vectors
             )
@@ -174,7 +174,9 @@ class Hull:
         with self._run(options) as run:
             problem, tol, starts = self._problem, tolerance(tol), self._problem.queries(origins, "origins")
             headings = problem.directions(directions, starts)
-            skipped = problem.excluded(exclude, len(headings) if len(starts) == 1 else len(starts))
+            skipped = problem.excluded(
+                exclude, len(headings) if len(starts) == 1 else len(starts), starts.names
+            )
             solver = Shooting(problem, starts, headings, tol, skipped)
             settings = {
                 "solver": "hull lines",

@@ -4,9 +4,7 @@ from dataclasses import dataclass, field
 from typing import Generic, Self, TypeVar
 
 import numpy as np
-import scipy.sparse as sp
 
-from parsolve.data import csr_view
 from parsolve.run import State
 
 OPEN, INSIDE, OUTSIDE, STALLED, DROPPED = range(5)
@@ -42,17 +40,6 @@ class Answers(State):
         items = self.admitted + np.flatnonzero(self.verdicts[self.admitted :] == OPEN)[: count + 1]
         self.admitted = int(items[count]) if len(items) > count else len(self.verdicts)
         return items[:count]
-
-    def weight_matrix(self, points: int, classes: int = 1) -> sp.csr_array:
-        """A row per query."""
-        nothing = (np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
-        items, rows, values = map(np.concatenate, zip(nothing, *self.weights, strict=True))
-        queries, indptr = items // classes, np.zeros(len(self.verdicts) // classes + 1, np.int64)
-        np.bincount(queries, minlength=len(indptr) - 1).cumsum(out=indptr[1:])
-        order = queries.argsort(kind="stable")
-        matrix = csr_view(values[order], rows[order].astype(np.int64, copy=False), indptr, points)
-        matrix.sort_indices()
-        return matrix
 
 
 @dataclass

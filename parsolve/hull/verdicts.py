@@ -1,19 +1,20 @@
 """The checks before a verdict of outside: that a hyperplane holds in spite of rounding, and by how much."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
 from parsolve.hull.problem import Problem, Queries
 from parsolve.hull.rounding import EPS, TOL_FOR_SINGLE_NOISE, named, precision
-from parsolve.hull.scaling import Scaling, lengths
+from parsolve.hull.scaling import Scaling, length, lengths
 from parsolve.hull.state import OUTSIDE, STALLED, Answers
 from parsolve.jit import kernel
 
 PLANE_TERMS = 4
 """The columns of `plane_terms`."""
 _TINY = float(np.finfo(np.float64).smallest_subnormal)
-_LEAST_DIVISOR = 1e-300  # whose reciprocal is safe
+_SAFE = 1e-300  # a normal whose length is not between this and its reciprocal is given up
 _COARSEST_TOL = 1e-2  # that is worth advising
 
 
@@ -23,7 +24,7 @@ def plane_terms(scaling: Scaling, queries: np.ndarray, normals: np.ndarray) -> n
     In any order, a sum of t products is off by at most t * EPS / 2 times the sum of their sizes. The
     margins allow that once for the sums here and once for those of whoever checks.
     """
-    return _plane_terms(queries, normals, scaling.centre, scaling.magnitude, scaling.high - scaling.low)
+    return _plane_terms(queries, normals, scaling.centre, scaling.magnitude, scaling.widths)
 
 
 @kernel
@@ -63,26 +64,52 @@ class Measures(NamedTuple):
 def measure(
     scaling: Scaling, scale: np.ndarray, queries: np.ndarray, residuals: np.ndarray, normals: np.ndarray
 ) -> Measures:
-    """From residuals and normals in the scaled columns, which it overwrites. Normals may have any length."""
-    distances, sizes = lengths(residuals), lengths(normals)
-    _multiply(residuals, np.ones(len(sizes)), 1 / scale)
-    _multiply(normals, sizes, scale)
-    gains, ones = lengths(normals), np.ones(len(scale))
-    gains[gains == 0] = 1.0
-    _multiply(normals, gains, ones)
-    planes = plane_terms(scaling, queries, normals)
-    return Measures(np.negative(normals, out=normals), planes, distances, gains, lengths(residuals))
+    """From residuals and normals in the scaled columns, of any length. The normals become the slopes."""
+    found = _measure(queries, residuals, normals, scale, scaling.centre, scaling.magnitude, scaling.widths)
+    return Measures(normals, *found)
 
 
 @kernel
-def _multiply(vectors: np.ndarray, divisors: np.ndarray, factors: np.ndarray) -> None:
-    """Divide the rows, unless by next to nothing, and multiply the columns. NumPy is slow on short rows."""
-    for i in range(len(vectors)):
-        inverse = 1 / divisors[i] if divisors[i] > _LEAST_DIVISOR else 0.0
-        for j in range(len(factors)):
-            vectors[i, j] *= inverse
-        for j in range(len(factors)):
-            vectors[i, j] *= factors[j]
+def _measure(
+    queries: np.ndarray,
+    residuals: np.ndarray,
+    normals: np.ndarray,
+    scale: np.ndarray,
+    centre: np.ndarray,
+    magnitude: np.ndarray,
+    widths: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    count, d = queries.shape
+    distances, gains, upper, ones, units = (
+        np.empty(count),
+        np.empty(count),
+        np.empty(count),
+        np.empty(d),
+        np.empty(d),
+    )
+    for j in range(d):
+        ones[j], units[j] = 1.0, 1 / scale[j]
+    for i in range(count):
+        scaled, plain = 0.0, 0.0
+        for j in range(d):
+            scaled += residuals[i, j] ** 2
+            plain += (residuals[i, j] * units[j]) ** 2
+        distances[i], upper[i] = length(residuals, i, ones, scaled), length(residuals, i, units, plain)
+        scaled, plain = 0.0, 0.0
+        for j in range(d):
+            scaled += normals[i, j] ** 2
+            plain += (normals[i, j] * scale[j]) ** 2
+        scaled, plain = length(normals, i, ones, scaled), length(normals, i, scale, plain)
+        gains[i], inverse = (plain / scaled, 1 / plain) if _SAFE < plain < 1 / _SAFE else (1.0, 0.0)
+        for j in range(d):
+            normals[i, j] *= scale[j]
+        for j in range(d):
+            normals[i, j] *= inverse
+    planes = _plane_terms(queries, normals, centre, magnitude, widths)
+    for i in range(count):
+        for j in range(d):
+            normals[i, j] = -normals[i, j]
+    return planes, distances, gains, upper
 
 
 def query_levels(planes: np.ndarray) -> np.ndarray:
@@ -133,7 +160,7 @@ class NearMisses:
         eps = precision(problem.rows.dtype, queries.array.dtype)
         self.problem, self.type = problem, "float64" if eps == EPS else "float32"
         self.rounding = problem.box.rounding(eps)
-        self.length = float(lengths(self.rounding[None])[0])
+        self.length = math.hypot(*self.rounding.tolist())
 
     def unclear(self, lower: np.ndarray, upper: np.ndarray, normals: np.ndarray) -> np.ndarray:
         """Which queries' bounds leave it open whether they miss by rounding alone."""

@@ -63,7 +63,9 @@ def test_classify_reports_accuracy_only_with_labels(cli, tmp_path):
     assert found["label"] == ["high"] and "accuracy" not in found
 
 
-@pytest.mark.parametrize("args", [("hull",), ("hull", "--project"), ("classify",)])
+@pytest.mark.parametrize(
+    "args", [("hull",), ("hull", "--project"), ("hull", "--direction", "0,1"), ("classify",)]
+)
 def test_plots(cli, args, tmp_path):
     pytest.importorskip("matplotlib")
     assert cli(*command(*args, "--plot", "plot.png"))[0] == 0

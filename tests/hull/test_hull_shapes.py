@@ -9,7 +9,8 @@ from hull_checks import check_evidence, distance_by_nnls, inside_by_linprog, mix
 from scipy.spatial import ConvexHull
 
 import parsolve as ps
-from parsolve.hull.auto import gram, subproblems
+from parsolve.hull.auto import gram, nearest_class, sketch, subproblems
+from parsolve.hull.solve import classify
 
 
 @pytest.mark.parametrize(("n", "form"), [(12, np.asarray), (150, np.asarray), (150, sp.csr_array)])
@@ -104,6 +105,24 @@ def test_many_mixtures_of_few_points_take_no_pass(noise):
     check_evidence(points, queries, result)
     expected = [distance_by_nnls(points, query) for query in queries[::20]]
     assert np.allclose(result.distance[::20], expected, rtol=0, atol=1e-11) and result.passes == 0
+
+
+def test_a_sketch_changes_no_label(monkeypatch):
+    """The classes overlap, so the nearest point decides for some queries. Each class leaves columns empty."""
+    monkeypatch.setattr(sketch, "_LEAST_QUERIES", 1)
+    rng = np.random.default_rng(0)
+    labels, axes = np.arange(1100) % 2, rng.standard_normal((3, 256)) * (np.arange(256) >= 8)
+    points, queries = rng.standard_normal((1100, 3)) @ axes, 1.5 * rng.standard_normal((70, 3)) @ axes
+    points[:50, :8] = rng.random((50, 8)) * (labels[:50, None] == np.arange(8) % 2)
+    queries[:20, :8] = rng.random((20, 8))
+    sketched = classify(points, labels, queries, workers=2)
+    monkeypatch.setattr(nearest_class, "sketch_for", lambda *_: None)
+    exact = classify(points, labels, queries, workers=2)
+    assert np.array_equal(sketched.label, exact.label) and sketched.passes > exact.passes
+    expected = [
+        distance_by_nnls(points[labels == c], q) for c, q in zip(exact.label, queries[:3], strict=False)
+    ]
+    assert np.allclose(sketched.distance, exact.distance) and np.allclose(exact.distance[:3], expected)
 
 
 LOW = {

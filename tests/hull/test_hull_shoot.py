@@ -101,6 +101,19 @@ def test_shapes_signs_and_truth_values():
     assert hull.shoot([1 - 3e8, 1 - 1e8], [3, 1]).step == pytest.approx(1e8 + 1 / 3, abs=1e-6)
 
 
+def test_rows_and_columns_are_paired_by_name():
+    pd = pytest.importorskip("pandas")
+    hull = ps.Hull(pd.DataFrame(SQUARE, columns=["x", "y"]))
+    origins = pd.DataFrame({"x": [0.5, 1.0], "y": [0.5, 0.5]}, index=["a", "b"])
+    directions = pd.DataFrame({"y": [-1, 0], "x": [0, 1]}, index=["b", "a"])
+    assert hull.shoot(origins, directions).step == pytest.approx([1.5, 0.5])
+    assert hull.shoot(origins, directions, exclude=pd.Series({"b": 2, "a": 3})).step == pytest.approx(
+        [1, 0.5]
+    )
+    with pytest.raises(ps.InputError, match="no row named"):
+        hull.shoot(origins, directions.rename({"b": "c"}))
+
+
 @pytest.mark.parametrize(
     ("origins", "directions", "words"),
     [

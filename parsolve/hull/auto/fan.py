@@ -10,7 +10,7 @@ import numpy as np
 
 from parsolve.hull.auto.shortcuts import Proposals, Shortcut
 from parsolve.hull.scaling import Scaling
-from parsolve.jit import kernel
+from parsolve.jit import strict_kernel
 
 _THINNEST = 1e-10  # of the product of its edges: a simplex with less volume has no useful inverse
 _ON_WALL = 1e-13  # a coefficient may be this negative, so that rounding cannot send a walk back and forth
@@ -53,7 +53,7 @@ class Fan(Shortcut):
         return Proposals(found, self.rows[places], self.heights[facets])
 
 
-@kernel
+@strict_kernel  # its loops are too short for vector code
 def _walk(
     queries: np.ndarray,
     points: np.ndarray,
@@ -71,13 +71,16 @@ def _walk(
     facets, places = np.empty(count, np.int64), np.empty((count, size + 1), np.int64)
     weights, u = np.empty((count, size + 1)), np.empty(d)
     starts, levels = np.full(_CELLS, solid.argmax()), _CELLS ** (1 / size) / 2
+    radix = int(2 * levels + 1)
     for i in range(count):
         extent, cell = 1e-300, 0
         for j in range(d):
             u[j] = queries[i, j] - points[apex, j]
             extent = max(extent, abs(u[j]))
+        factor = levels / extent
         for j in range(d):
-            cell = (cell * int(2 * levels + 1) + int((u[j] / extent + 1) * levels)) % _CELLS
+            cell = cell * radix + int(u[j] * factor + levels)
+        cell %= _CELLS
         simplex = facet = starts[cell]
         for _ in range(len(corners)):
             simplex, least, leaving = facet, -_ON_WALL, -1
@@ -96,8 +99,9 @@ def _walk(
         starts[cell], facets[i], total = simplex, facet, 0.0
         for k in range(size):
             total += weights[i, k]
+        share = 1 / max(total, 1.0)
         for k in range(size):
-            places[i, k], weights[i, k] = corners[simplex, k], weights[i, k] / max(total, 1.0)
+            places[i, k], weights[i, k] = corners[simplex, k], weights[i, k] * share
         places[i, size], weights[i, size] = apex, max(1 - total, 0.0)
         for j in range(d):
             point = 0.0

@@ -1,10 +1,7 @@
-"""The problem of wolfe.py through the Gram matrix of the vectors, so that blocked products do the work.
+"""The problem of wolfe.py for hundreds or thousands of vectors, whose columns enter and leave in blocks.
 
-A Gram matrix squares the condition number. So each answer here is checked on the vectors themselves, and one
-that fails is only a start for Wolfe's method.
-
-Few long vectors a_j are replaced by the rows of the Gram matrix's Cholesky factor, which are short and have
-the same lengths and angles. For many vectors, `LargeProblem` lets columns of B enter and leave in blocks.
+All work is on the Gram matrix B'B, in blocked products. That squares the condition number, so solutions are
+refined and tested on the vectors themselves. One that fails is only a start for Wolfe's method.
 """
 
 from time import perf_counter
@@ -14,35 +11,11 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from parsolve.data import Block, dense
-from parsolve.hull.auto.wolfe import NOISE, least_norm
+from parsolve.hull.auto.wolfe import NOISE
 
-_SHIFT = 4e-15  # of its diagonal: with it, rounding seldom keeps a Gram matrix from being definite
 _DEPENDENT = 1e-11  # of rho^2: a smaller pivot is too inexact for refinement to mend
 _NEGLIGIBLE = 1e-10  # of the greatest weight: what a solve leaves of a weight that should be zero
 _REFINEMENTS = 2
-
-
-def least_norm_of_long(
-    vectors: np.ndarray, counts: np.ndarray, weights: np.ndarray, accuracy: float
-) -> np.ndarray:
-    """`least_norm` for vectors that are far longer than many. The distances are right to `accuracy`."""
-    gram = vectors @ vectors.mT
-    diagonals = np.einsum("ijj->ij", gram)
-    diagonals *= 1 + _SHIFT
-    diagonals[np.arange(vectors.shape[1]) >= counts[:, None]] *= 2  # the padding repeats a vector
-    try:
-        least_norm(np.linalg.cholesky(gram), counts, weights)
-    except np.linalg.LinAlgError:
-        return least_norm(vectors, counts, weights)
-    nearest = (weights[:, None] @ vectors)[:, 0]
-    distances = np.sqrt(np.vecdot(nearest, nearest))
-    normals = nearest / -np.where(distances > 0, distances, 1.0)[:, None]
-    gaps = distances + (vectors @ normals[:, :, None]).max(axis=(1, 2))
-    if (rough := gaps > accuracy).any():
-        start = weights[rough]
-        normals[rough] = least_norm(vectors[rough], counts[rough], start)
-        weights[rough] = start
-    return normals
 
 
 class Face(NamedTuple):

@@ -71,7 +71,7 @@ class Planner:
 
     def _few(self) -> bool:
         n, d = self.problem.size, self.problem.dimension
-        trifling = self.count * n * d * min(n, d) <= _TRIFLING_PRODUCTS
+        trifling = n < _MANY and self.count * n * d * min(n, d) <= _TRIFLING_PRODUCTS
         return self.among is None and (trifling or (n <= _FEW_POINTS and n * d <= _FEW_ENTRIES))
 
     def _suits_fan(self) -> bool:

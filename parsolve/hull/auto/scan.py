@@ -1,6 +1,6 @@
 """The pass of the working-set method: for each of many queries, the k points with the least scores."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +12,7 @@ from parsolve.hull.parts import ROW, SCORE, Part
 from parsolve.hull.problem import Problem
 
 _FEW = 6  # up to this many queries, making a float32 tile costs more than it saves
+_MANY = 64  # from this many queries on, it pays to find the columns that a class does not use
 _GOLDEN = 0.618034  # its multiples, modulo 1, are spread evenly however many are taken
 
 
@@ -44,32 +45,46 @@ def best_rows(
     problem: Problem, scoring: Scoring, k: np.ndarray, ceilings: np.ndarray, allowed: Allowed
 ) -> tuple[np.ndarray, np.ndarray]:
     """Make a pass. Return each query's least score, and its k rows padded with -1."""
-    scan, most = Scan(problem.box.widths, scoring, k, ceilings, allowed), int(k.max())
-    (records,) = problem.shards.reduce(least_scores, scan, into=(Least(most, 2, len(k)),))
+    return ranked(problem, Scan(problem.box.widths, scoring, k, ceilings, allowed), least_scores)
+
+
+def ranked(
+    problem: Problem, scan: Scan, scores: Callable[..., tuple[np.ndarray]], *args: object
+) -> tuple[np.ndarray, np.ndarray]:
+    """`best_rows`, from the records of `scores(part, scan, *args)`."""
+    k, most = scan.k, int(scan.k.max())
+    (records,) = problem.shards.reduce(scores, scan, *args, into=(Least(most, 2, len(k)),))
     wanted = np.isfinite(records[..., ROW]) & (np.arange(most) < k[:, None])
     rows = np.where(wanted, records[..., ROW], -1).astype(np.int64)
-    return np.minimum(records[:, 0, SCORE], ceilings), rows
+    return np.minimum(records[:, 0, SCORE], scan.ceilings), rows
 
 
 def least_scores(part: Part, scan: Scan) -> tuple[np.ndarray]:
     """Records (score, row), k for each query and padded with infinity. Of copies only one is kept."""
     records, (centre, scale, slopes, bends) = np.full((len(scan.k), scan.k.max(), 2), np.inf), scan.scoring
-    for chosen, rows in _groups(part, scan.allowed):
+    for chosen, rows, widths in _groups(part, scan):
         heaps = Heaps.empty(scan.k[chosen], scan.ceilings[chosen], scan.allowed.skipped[chosen] - part.start)
-        _fill(heaps, part, rows, Scoring(centre, scale, slopes[chosen], bends[chosen]), scan.widths)
+        _fill(heaps, part, rows, Scoring(centre, scale, slopes[chosen], bends[chosen]), widths)
         records[chosen, : heaps.scores.shape[1]] = heaps.records(part.start)
     return (records,)
 
 
-def _groups(part: Part, allowed: Allowed) -> Iterator[tuple[slice | np.ndarray, np.ndarray | None]]:
-    """The queries that may get the same local rows, and those rows; None stands for all."""
+def _groups(part: Part, scan: Scan) -> Iterator[tuple[slice | np.ndarray, np.ndarray | None, np.ndarray]]:
+    """The queries that may get the same local rows, those rows or None for all, and the columns' widths.
+
+    A column in which these rows all equal the centre adds nothing to a score, and gets a width of zero.
+    """
+    allowed = scan.allowed
     if allowed.classes is not None:
         for code in np.intersect1d(allowed.classes, list(part.classes)):
-            yield np.flatnonzero(allowed.classes == code), part.classes[code]
+            chosen = np.flatnonzero(allowed.classes == code)
+            pays = len(chosen) >= _MANY and isinstance(part.block, np.ndarray)
+            used = part.used_columns(code, scan.scoring.centre) if pays else True
+            yield chosen, part.classes[code], scan.widths * used
     elif allowed.among is not None:
-        yield slice(None), allowed.among[part.own(allowed.among)] - part.start
+        yield slice(None), allowed.among[part.own(allowed.among)] - part.start, scan.widths
     else:
-        yield slice(None), None
+        yield slice(None), None, scan.widths
 
 
 def _fill(heaps: Heaps, part: Part, rows: np.ndarray | None, scoring: Scoring, widths: np.ndarray) -> None:

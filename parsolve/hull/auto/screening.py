@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from parsolve.hull.auto.scores import Heaps, Scoring, push
+from parsolve.hull.parts import prefetch_row
 from parsolve.hull.scaling import power_of_two
 from parsolve.jit import kernel
 
@@ -103,6 +104,7 @@ def _single_rows(
     centre, scale = scoring.centre, scoring.scale
     whole, halves, greatest = np.empty(len(centre), np.float32), np.empty(len(rows)), 0.0
     for t in range(len(rows)):
+        prefetch_row(block, rows[min(t + 1, len(rows) - 1)])
         row, twice, square = np.uint64(rows[t]), 0.0, 0.0
         for j in range(len(centre)):
             u = block[row, j] - centre[j]

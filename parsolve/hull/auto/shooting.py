@@ -24,9 +24,9 @@ from parsolve.hull.state import INSIDE, OUTSIDE, STALLED, ShootingState, Support
 from parsolve.hull.verdicts import offsets, plane_terms, query_levels, separate
 
 _CLEAR = 0.1  # of the distance: a smaller gap says little about the hull, so the projection goes on first
-# A line that moves by less than so many noises of a flat column, while it crosses the box, only drifts there.
-# It leaves the hull where it leaves that noise, or just before, so that rounding cannot undo it.
-_DRIFT, _WITHIN_NOISE = 1000, 0.99
+# A line that starts in a flat column's noise, and moves by no more than so many noises while it crosses the
+# box, is taken to stay there. A direction that is the difference of two near points drifts that much.
+_DRIFT = 32
 _ROUNDINGS = 8  # of the origin's size, by which its line's points are off
 
 
@@ -37,7 +37,7 @@ class Lines(NamedTuple):
     bases: np.ndarray
     """Where it leaves the range of `columns`, the column in which it moves fastest."""
     headings: np.ndarray
-    """Of length 1 in the scaled columns."""
+    """Of length 1 in the scaled columns, without any drift in flat ones."""
     columns: np.ndarray
     floors: np.ndarray
     """The position at which it enters that range."""
@@ -82,17 +82,10 @@ class Shooting(WorkingSet[ShootingState]):
 
     def opened(self, state: ShootingState, items: np.ndarray, width: int) -> Supports:
         """The first hyperplane is a side of the box."""
-        lines, scaling, box, each = self._lines(items), self.scaling, self.centred, np.arange(len(items))
-        headings, floors = lines.headings, lines.floors[:, None]
-        drifting = scaling.flat & (headings != 0) & (abs(headings * floors) <= _DRIFT * scaling.noise)
-        edges = np.where(headings > 0, box.high, box.low) + _WITHIN_NOISE * scaling.noise * np.sign(headings)
-        with np.errstate(over="ignore"):
-            exits = np.divide(edges - lines.bases, headings, np.full(edges.shape, np.inf), where=drifting)
-        exits[exits < floors] = np.inf
-        exits[each, lines.columns] = 0.0
-        columns = exits.argmin(axis=1)
-        signs = np.sign(headings[each, columns])
-        state.positions[items], state.normal[items] = exits[each, columns], 0.0
+        lines, scaling = self._lines(items), self.scaling
+        columns = lines.columns
+        signs = np.sign(lines.headings[np.arange(len(items)), columns])
+        state.positions[items], state.normal[items] = 0.0, 0.0
         state.normal[items, columns] = signs
         state.offset[items] = np.where(signs > 0, scaling.high[columns], -scaling.low[columns])
         return super().opened(state, items, width)
@@ -156,8 +149,14 @@ class Shooting(WorkingSet[ShootingState]):
         headings /= speeds[:, None]
         columns = abs(headings * self.scale).argmax(axis=1)
         rates, low, high = headings[each, columns], self.centred.low[columns], self.centred.high[columns]
+        floors = (low - high) / abs(rates)
+        if (scaling := self.scaling).any_flat:
+            drifts = scaling.flat & (abs(headings * floors[:, None]) <= _DRIFT * scaling.noise)
+            headings[drifts & (scaling.to_box(origins) == 0) & ~scaling.flat[columns, None]] = 0.0
+            speeds *= (rest := lengths(headings * self.scale))
+            headings, rates, floors = headings / rest[:, None], rates / rest, floors * rest
         bases, sides = origins - self.scaling.centre, np.where(rates > 0, high, low)
         leads = (sides - bases[each, columns]) / rates
         bases += leads[:, None] * headings
         bases[each, columns] = sides
-        return Lines(origins, bases, headings, columns, (low - high) / abs(rates), leads, sizes * speeds)
+        return Lines(origins, bases, headings, columns, floors, leads, sizes * speeds)

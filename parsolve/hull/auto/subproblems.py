@@ -8,8 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from parsolve.data import Block, csr_view, dense, read_only, standard
-from parsolve.hull.auto.gram import LargeProblem, least_norm_of_long
-from parsolve.hull.auto.wolfe import least_norm
+from parsolve.hull.auto.gram import LargeProblem
+from parsolve.hull.auto.long_vectors import least_norm_of_long
+from parsolve.hull.auto.wolfe import NOISE, least_norm
 from parsolve.hull.parts import centred
 from parsolve.hull.problem import Problem
 from parsolve.hull.scaling import Scaling
@@ -17,7 +18,8 @@ from parsolve.hull.verdicts import measure
 from parsolve.jit import kernel
 
 _CHUNK_ENTRIES = 2**17  # of the subproblems that are solved in one call
-_CACHED_ENTRIES = 2**15  # in each array with a row per subproblem, so that its sweeps stay in the cache
+_LONG_CHUNK_ENTRIES = 2**21  # the same for `_solve_long` on dense rows, which holds one at a time
+_CACHED_ENTRIES = 2**16  # in each array with a row per subproblem, so that its sweeps stay in the cache
 _FETCHED_ENTRIES = 2**20  # of the rows that are gathered from the shards at once
 _SHARED_ENTRIES = 2**25  # of the rows that are handed to the team at once, if this process holds them
 _LARGE = 256  # with this many rows and columns, blocks of rows beat one row at a time
@@ -132,7 +134,9 @@ def _solve_some(batch: Subproblems, deadline: float) -> Solutions:
     while first < len(counts):
         k = int(counts[first])
         large = min(k, len(batch.scale)) >= _LARGE
-        some = slice(first, first + (1 if large else max(1, _CHUNK_ENTRIES // (k * len(batch.scale)))))
+        long = k >= _LONG_ROWS and len(batch.scale) >= _LONG_RATIO * k and batch.accuracy >= NOISE
+        entries = _LONG_CHUNK_ENTRIES if long and isinstance(batch.table, np.ndarray) else _CHUNK_ENTRIES
+        some = slice(first, first + (1 if large else max(1, entries // (k * len(batch.scale)))))
         rows, start, first = batch.rows[some, :k], weights[some, :k].copy(), some.stop
         if perf_counter() >= deadline:
             start[:, 0] += ~start.any(axis=1)
@@ -143,16 +147,40 @@ def _solve_some(batch: Subproblems, deadline: float) -> Solutions:
         ):
             residuals[some] = _residuals(batch, rows, start, queries[some], along[some])
         else:
-            vectors, columns = _vectors(batch, rows, queries[some], along[some])
-            if k >= _LONG_ROWS and len(columns) >= _LONG_RATIO * k and not large:
-                normals[some, columns] = least_norm_of_long(vectors, counts[some], start, batch.accuracy)
-            else:
-                normals[some, columns] = least_norm(vectors, counts[some], start)
-            residuals[some, columns] = (start[:, None] @ vectors)[:, 0]
+            rough = np.arange(len(rows))
+            if long and not large and not along[some].any():
+                rough = _solve_long(batch, rows, queries[some], start, residuals[some], normals[some])
+            if len(rough):
+                places, again = some.start + rough, start[rough]
+                vectors, columns = _vectors(batch, rows[rough], queries[places], along[places])
+                cells = places if len(columns) == len(batch.scale) else np.ix_(places, columns)
+                normals[cells] = least_norm(vectors, counts[places], again)
+                residuals[cells], start[rough] = (again[:, None] @ vectors)[:, 0], again
         weights[some, :k] = start
     _remove_along(normals[:, None], along)  # beside a short residual, the rounding along the line is large
     in_time = np.full(len(counts), perf_counter() < deadline)
     return Solutions(weights, *measure(batch.scaling, batch.scale, queries, residuals, normals), in_time)
+
+
+def _solve_long(
+    batch: Subproblems,
+    rows: np.ndarray,
+    queries: np.ndarray,
+    weights: np.ndarray,
+    residuals: np.ndarray,
+    normals: np.ndarray,
+) -> np.ndarray:
+    """Solve through Gram matrices, and return the subproblems that still need work."""
+    scaling, placed = batch.scaling, batch.scaling.placed(queries, batch.scale)
+    table, places, columns = _dense_rows(batch, rows, placed.any(axis=0))
+    centre, factors = scaling.centre[columns], (batch.scale * ~scaling.flat)[columns]
+    if len(centre) < _LONG_RATIO * rows.shape[1]:
+        return np.arange(len(rows))
+    places[rows < 0], placed = -1, np.ascontiguousarray(placed[:, columns])
+    nearest, errors = least_norm_of_long(table, places, centre, factors, placed, weights)
+    nearest[rough := errors > batch.accuracy] = 0.0
+    residuals[:, columns], normals[:, columns] = nearest, -nearest
+    return np.flatnonzero(rough)
 
 
 def _solve_large(
@@ -216,23 +244,34 @@ def _remove_along(vectors: np.ndarray, along: np.ndarray) -> None:
         vectors -= (vectors @ along[:, :, None]) * along[:, None]
 
 
-def _vectors(
-    batch: Subproblems, rows: np.ndarray, queries: np.ndarray, along: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """`scale * (row - query)` for each query's rows, in the columns that are not all zero, and those."""
-    table, scale, rows = batch.table, batch.scale, np.where(rows >= 0, rows, rows[:, :1])
-    needed = np.asarray(along.any(axis=0)) if along.size else np.zeros(len(scale), bool)
+def _dense_rows(
+    batch: Subproblems, rows: np.ndarray, needed: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | slice]:
+    """A table for the kernels, the rows' places in it, and its columns. Padding repeats the first row.
+
+    Of sparse rows it has the columns that they store or that are `needed`.
+    """
+    table, rows = batch.table, np.where(rows >= 0, rows, rows[:, :1])
     in_place = isinstance(table, np.ndarray) and table.flags.c_contiguous and table.dtype in ("f4", "f8")
     if batch.origin is not None or not in_place:
         table, rows = table[rows.ravel()], np.arange(rows.size).reshape(rows.shape)
         table = table if batch.origin is None else centred(table, batch.origin)
     if isinstance(table, np.ndarray):
-        vectors, columns = _differences(standard(table, "points"), rows, queries, scale, needed)
-    else:
-        block, stored = _without_empty_columns(sp.csr_array(table), needed | queries.any(axis=0))
-        there = queries.take(stored, axis=1), scale[stored], needed[stored]
-        vectors, columns = _differences(read_only(dense(block)), rows, *there)
-        columns = stored[columns]
+        return standard(table, "points"), rows, slice(None)
+    block, columns = _without_empty_columns(sp.csr_array(table), needed)
+    return read_only(dense(block)), rows, columns
+
+
+def _vectors(
+    batch: Subproblems, rows: np.ndarray, queries: np.ndarray, along: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """`scale * (row - query)` for each query's rows, in the columns that are not all zero, and those."""
+    scale = batch.scale
+    needed = np.asarray(along.any(axis=0)) if along.size else np.zeros(len(scale), bool)
+    table, places, stored = _dense_rows(batch, rows, needed | queries.any(axis=0))
+    there = np.ascontiguousarray(queries[:, stored]), scale[stored], needed[stored]
+    vectors, columns = _differences(table, places, *there)
+    columns = columns if isinstance(stored, slice) else stored[columns]
     if (flat := batch.scaling.flat[columns]).any():
         vectors[:, :, flat] = (batch.scaling.to_box(queries, columns[flat]) * scale[columns[flat]])[:, None]
     if along.size:

@@ -24,10 +24,10 @@ from parsolve.hull.problem import Problem
 from parsolve.hull.scaling import Scaling
 from parsolve.hull.state import INSIDE, OPEN, OUTSIDE, STALLED, Answers, Supports, WorkingSetState
 from parsolve.hull.verdicts import PLANE_TERMS, NearMisses, query_levels, separate, separate_by_box
+from parsolve.hull.weights import weight_entries
 from parsolve.run import Status
 
 S = TypeVar("S", bound=WorkingSetState)
-N = TypeVar("N", int, np.ndarray)
 
 SEPARATE, WITNESS, NEAREST = 0.0, 0.5, 1.0
 """Goals for an outside query: how much of its upper bound its lower bound must reach."""
@@ -39,13 +39,14 @@ NOISE = 1e-14
 
 _COARSEST = 1e-11  # of the hull's width: the error that a subproblem may leave, however large tol is
 _OPEN_ENTRIES = 2**22  # in each array that has a row per open item
+_AMPLE_ROWS = 768  # beyond it a support grows more slowly, as its cost is cubic and it may overshoot
 _ROW_ARRAYS = 4  # entries that an offered row takes while it is found and merged
 # A process that holds only its share of the points should need little beside it: a part of it, or this least.
 _SHARE_PARTS, _LEAST_ENTRIES = 32, 2**18
 # The limits are heard between steps, so a pass should take under a second: so many float32 products for each
 # member of the team. Ranking a score costs some more, as does a sparse entry. Yet a pass for too few queries
 # would wait for memory.
-_PASS_PRODUCTS, _SCORE_PRODUCTS, _SPARSE_PRODUCTS, _LEAST_QUERIES = 2**35, 32, 16, 128
+_PASS_PRODUCTS, _SCORE_PRODUCTS, _SPARSE_PRODUCTS, _LEAST_QUERIES = 2**35, 96, 16, 128
 _PIECES = 4  # that each member of the team gets from a shortcut in one step
 # About 2d random points surround a point in d dimensions (Wendel, 1962), so a pass offers a few more. Beside
 # a pass for a few queries that many cost little, but not beside the share of it that each of many bears.
@@ -65,6 +66,8 @@ class WorkingSet(BatchMethod[S]):
     takes_shortcuts = True
     together = 1
     """How many consecutive items share a query. They are admitted together."""
+    spread = 1
+    """How many times more items are open than usual."""
 
     def __init__(
         self,
@@ -106,7 +109,10 @@ class WorkingSet(BatchMethod[S]):
     def step(self, state: S) -> S:
         if self._sift(state):
             old = len(state.supports.items)
-            self._admit(state)
+            if state.verdicts[state.admitted :].all():
+                state.admitted = self.count
+            else:
+                self._admit(state)
             if len(state.supports.items):
                 offered = self._search(state, old)
                 still = self._retire(state)
@@ -145,13 +151,11 @@ class WorkingSet(BatchMethod[S]):
 
     def record(self, state: S, items: np.ndarray, rows: np.ndarray, shares: np.ndarray) -> None:
         """Enter the weights of items that close."""
-        used = np.flatnonzero(shares)
-        if len(used):
-            state.weights.append((items[used // rows.shape[1]], rows.take(used), shares.take(used)))
+        state.weights.append(weight_entries(items, rows, shares))
 
     def opened(self, state: S, items: np.ndarray, width: int) -> Supports:
         """New items, with empty supports. Their slopes ask for the nearest rows."""
-        (queries, asked), count = self._queries_of(items), len(items)
+        (queries, asked), count = self.queries_of(items), len(items)
         slopes = (self.scaling.centre - queries) * self.scale * self.scale
         return Supports(
             items=items,
@@ -166,7 +170,7 @@ class WorkingSet(BatchMethod[S]):
 
     def scan(self, state: S, old: int, k: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """`best_rows`: the farthest along the normal for the first `old` items, and else the nearest."""
-        supports, bends = state.supports, 1.0 * (np.arange(len(k)) >= old)
+        supports, bends = state.supports.only(slice(len(k))), 1.0 * (np.arange(len(k)) >= old)
         # A row's score plus the query's level is how far the row lies behind the query.
         depths = (_DEPTH * supports.distances + _DEPTH_MARGIN) / supports.gains
         scoring = Scoring(self.scaling.centre, self.scale, supports.slopes, bends)
@@ -188,7 +192,7 @@ class WorkingSet(BatchMethod[S]):
 
     def subproblems(self, state: S, rows: np.ndarray, shares: np.ndarray) -> Subproblems:
         """Those of the open items."""
-        queries, asked = self._queries_of(state.supports.items)
+        queries, asked = self.queries_of(state.supports.items)
         return Subproblems(self.scaling, self.scale, queries, asked, rows, shares, self.accuracy)
 
     def accept(self, state: S, found: Solutions) -> None:
@@ -197,7 +201,7 @@ class WorkingSet(BatchMethod[S]):
             state.normal[state.supports.items] = 0.0 - found.slopes
         state.verdicts[state.supports.items[found.distances <= self.target]] = INSIDE
 
-    def _queries_of(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def queries_of(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The items' queries, each once, and which is whose."""
         numbers, asked = np.unique(items // self.together, return_inverse=True)
         return self.queries(numbers), asked
@@ -221,9 +225,7 @@ class WorkingSet(BatchMethod[S]):
             return True
         size = self._shortcut.at_once
         state.sifted = min(first + _PIECES * team.size * size, self.count)
-        pieces = [
-            np.arange(begin, min(begin + size, state.sifted)) for begin in range(first, state.sifted, size)
-        ]
+        pieces = [np.arange(at, min(at + size, state.sifted)) for at in range(first, state.sifted, size)]
         if len(pieces) == 1 or team.size == 1:
             for items in pieces:
                 self._enter(state, items, self._shortcut.propose(self.queries(items)))
@@ -254,13 +256,14 @@ class WorkingSet(BatchMethod[S]):
 
     def _admit(self, state: S) -> None:
         """Open as many new items as there is room for."""
-        problem, (old, widest), entries = self.problem, state.supports.rows.shape, _OPEN_ENTRIES
+        problem, (old, widest), entries = self.problem, state.supports.rows.shape, self.spread * _OPEN_ENTRIES
         if not problem.at_hand:
             share = problem.rows.entries // problem.team.size
             entries = min(entries, self.together * max(_LEAST_ENTRIES, share // _SHARE_PARTS))
-        room = entries // max(problem.dimension, _ROW_ARRAYS * max(self.k, _grown(widest)))
+        room = entries // max(problem.dimension, _ROW_ARRAYS * max(self.k, int(_grown(widest))))
         products = problem.rows.entries * (_SPARSE_PRODUCTS if problem.rows.sparse else 1)
-        affordable = _PASS_PRODUCTS * problem.team.size // (products + _SCORE_PRODUCTS * problem.size)
+        products += _SCORE_PRODUCTS * problem.size
+        affordable = self.spread * _PASS_PRODUCTS * problem.team.size // products
         queries = (min(room, self.together * max(affordable, _LEAST_QUERIES)) - old) // self.together
         items = state.admit(self.together * max(queries, 0 if old else 1))
         if len(items):
@@ -318,9 +321,9 @@ class WorkingSet(BatchMethod[S]):
         self.accept(state, found)
 
 
-def _grown(sizes: N) -> N:
+def _grown(sizes: np.ndarray | int) -> np.ndarray:
     """How many rows a support of this size is offered, so that a large one grows geometrically."""
-    return 3 * sizes // 2
+    return np.minimum(3 * sizes // 2, np.maximum(_AMPLE_ROWS, sizes // 4))
 
 
 def _packed(kept: np.ndarray, rows: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
