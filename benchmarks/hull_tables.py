@@ -1,7 +1,7 @@
 """Mean iteration counts beside those in Tables 2 and 4 to 7 of Filippozzi (2023), on its smaller sizes.
 
-Each cell is "ours / thesis"; ">" marks a mean in which some run reached the limit. The instances are drawn
-anew by the thesis's recipes, so counts agree only on average.
+Each cell is "ours / published"; ">" marks a mean in which some run reached the limit. The instances are drawn
+anew by her recipes, so counts agree only on average.
 """
 
 import numpy as np
@@ -39,7 +39,7 @@ def heading(title, methods):
 
 
 def line(name, instances, methods, published, **options):
-    """One row: the published methods that the thesis gives a count for, and then the default."""
+    """One row: the published methods that Filippozzi (2023) gives a count for, and then the default."""
 
     def mean(method):
         results = [ps.Hull(v, workers=1).contains(query, method, **options) for v, query in instances]
@@ -65,7 +65,7 @@ def main():
     linear_programs("4: infeasible", _TABLE_4, feasible=False, seeds=10)
 
     methods = ("spherical", "spherical-h")
-    heading("Table 5, tol 1e-7. The thesis gives no instances or pivot rule: ours are (a) and (d)", methods)
+    heading("Table 5, tol 1e-7. No instances or pivot rule are published: ours are (a) and (d)", methods)
     for (m, n), counts in _TABLE_5.items():
         for case, published in zip("ad", counts, strict=True):
             instances = [ball(case, n, m, seed) for seed in range(10)]

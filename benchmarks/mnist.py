@@ -115,7 +115,7 @@ def main(count=500):
     one, two = race(contestants, rounds=1).values()
     report("two ranks against one", one["seconds"] / two["seconds"], at_least=1.7)
 
-    print("MNIST: all test images on one core (the thesis: 98.5% in over 4 hours)")
+    print("MNIST: all test images on one core (Filippozzi, 2023: 98.5% in over 4 hours)")
     contestants = {
         "parsolve": Contestant(classification, {"count": 10_000}),
         "a float32 product for a fifth of them": Contestant(product, {"count": 2000, "dtype": "float32"}),

@@ -23,7 +23,7 @@ def main() -> None:
         printed = problem.counts()
         ours = {run: count(problem, *run) for run in printed}
         equal = sum(ours[run] == printed[run] for run in printed)
-        print(f"\nTable {number}, {problem.name}: ours/thesis, * for no convergence; {equal} of 36 equal")
+        print(f"\nTable {number}, {problem.name}: ours/Santos, * for no convergence; {equal} of 36 equal")
         print("  start  alpha" + "".join(f"{method:>10}" for method in METHODS))
         for scale in SCALES:
             for alpha in RELAXATIONS:

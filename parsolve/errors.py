@@ -7,11 +7,29 @@ from numbers import Integral, Real
 
 
 class InputError(ValueError):
-    """Bad input. The message names the argument or file, the row and the cure."""
+    """Bad input. The message names the argument or file, the row and the cure.
+
+    >>> try:
+    ...     ps.feasible_point(ps.Linear([[1, 1]], upper=1), tol=-1)
+    ... except ps.InputError as error:
+    ...     print(error)
+    tol must be zero or a positive number, not -1
+    """
 
 
 class BackendError(RuntimeError):
-    """The ranks or workers failed; nothing is known to be wrong with the input."""
+    """The ranks or workers failed; nothing is known to be wrong with the input.
+
+    With a checkpoint, a second try goes on where the first was cut off:
+
+    >>> rows = ps.Linear([[1, 1]], lower=1)
+    >>> try:
+    ...     r = ps.feasible_point(rows, checkpoint="solve.ck")
+    ... except ps.BackendError:
+    ...     r = ps.feasible_point(rows, checkpoint="solve.ck", backend="local")
+    >>> r.status
+    'feasible'
+    """
 
 
 def callers_level() -> int:

@@ -39,19 +39,40 @@ class Field:
 
 
 class Sum(Field):
-    """`Sum()` adds a number over the shards, `Sum(n)` a vector and `Sum(n, n)` a matrix."""
+    """`Sum()` adds a number over the shards, `Sum(n)` a vector and `Sum(n, n)` a matrix.
+
+    >>> from parsolve.engine import Run, Sum
+    >>> with Run() as run:
+    ...     shards = run.shard(lambda start, block: block, run.team.rows([[1, 5], [3, 2]], "A"))
+    ...     print(*shards.reduce(lambda part: [part.sum(axis=0)], into=[Sum(2)]))
+    [4. 7.]
+    """
 
     identity, operation = 0.0, np.add
 
 
 class Max(Field):
-    """The largest value of each entry; NaN if any shard gives NaN."""
+    """The largest value of each entry; NaN if any shard gives NaN.
+
+    >>> from parsolve.engine import Max, Run
+    >>> with Run() as run:
+    ...     shards = run.shard(lambda start, block: block, run.team.rows([[1, 5], [3, 2]], "A"))
+    ...     print(*shards.reduce(lambda part: [part.max(axis=0)], into=[Max(2)]))
+    [3. 5.]
+    """
 
     identity, operation = -np.inf, np.maximum
 
 
 class Min(Field):
-    """The least value of each entry; NaN if any shard gives NaN."""
+    """The least value of each entry; NaN if any shard gives NaN.
+
+    >>> from parsolve.engine import Min, Run
+    >>> with Run() as run:
+    ...     shards = run.shard(lambda start, block: block, run.team.rows([[1, 5], [3, 2]], "A"))
+    ...     print(*shards.reduce(lambda part: [part.min(axis=0)], into=[Min(2)]))
+    [1. 2.]
+    """
 
     identity, operation = np.inf, np.minimum
 
@@ -61,6 +82,14 @@ class Least(Field):
 
     A shard returns any number of records in any order. Missing ones are filled with infinity. With
     `batch`, there are that many independent lists, and the shape is (batch, k, width).
+
+    >>> from parsolve.engine import Least, Run
+    >>> def records(start, keys):
+    ...     return np.column_stack([keys, start + np.arange(len(keys))])
+    >>> with Run() as run:
+    ...     shards = run.shard(records, run.team.rows([7, 3, 9, 5], "keys", ndim=1))
+    ...     print(shards.reduce(lambda part: [part], into=[Least(2)])[0].tolist())
+    [[3.0, 1.0], [5.0, 3.0]]
     """
 
     identity = np.inf

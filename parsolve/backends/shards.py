@@ -122,6 +122,12 @@ class Shards(ABC):
 
     The functions given to a verb take a part and the verb's arguments, and must not change those
     arguments. They may run on any thread or worker, and more than once. Empty shards are never asked.
+
+    >>> from parsolve.engine import Run
+    >>> with Run() as run:
+    ...     shards = run.shard(lambda start, block: block, run.team.rows([[1, 5], [3, 2]], "A"))
+    ...     print(shards.fetch(np.array([1])))
+    [[3. 2.]]
     """
 
     def __init__(self, team: Drivers, groups: Sequence[Group], plan: Plan) -> None:

@@ -8,7 +8,7 @@ the b versions solve for the stretched step again. The 2 versions end with a pha
 step takes all constraints to be active.
 
 Three rules differ from the printed text. A step that leaves the path is taken and followed by recentring,
-and the b versions take their second α from the ratio of ideal r's: the thesis's tables do both. Phase 3
+and the b versions take their second α from the ratio of ideal r's: Hall's (1992) tables do both. Phase 3
 begins when the gap is small and the multipliers are positive, as the printed test holds all along the path.
 """
 

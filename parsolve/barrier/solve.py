@@ -57,6 +57,10 @@ def minimize(
     `hess`. It may also be a whole model, as a path or from `read_lp`; `fun` is then the model's own
     objective. `constraints` and `bounds` are those of `feasible_point`. `x0` need not be feasible. `tol`
     bounds the relative violation, dual residual and gap, 1e-8 by default. See docs/minimize.md.
+
+    >>> r = ps.minimize([2, 3], ps.Linear([[1, 1]], lower=4), bounds=(0, 3))
+    >>> r.status, round(r.fun, 5), r.x.round(5).tolist()
+    ('converged', 9.0, [3.0, 1.0])
     """
     with Run(**options) as run, ExitStack() as stack:
         team = run.team

@@ -21,6 +21,10 @@ class Linear:
     is None, a number or one number per row, and may be infinite; `equal` sets both. `names` label the rows in
     reports. `row_norms` is for an operator: without it, the norms are estimated. `may_fail` is the share of
     the rows, rounded down, that may break their sides; only `feasible_point` takes it.
+
+    >>> total, order = ps.Linear([[1, 1]], equal=4), ps.Linear([[1, -1]], lower=4, name="order")
+    >>> ps.feasible_point([total, order], bounds=(0, None)).x.round(3).tolist()
+    [4.0, 0.0]
     """
 
     A: RowsLike | LinearOperator
@@ -41,6 +45,10 @@ class Convex:
     With `data` (an array, or a tuple of arrays with equally many rows), the functions are called as
     `g(x, *rows)` on each shard's rows and give one value per row. `hess(x, v, *rows)` is Σ vᵢ·∇²gᵢ(x), as in
     SciPy; only `minimize` uses it.
+
+    >>> disc = ps.Convex(lambda x: x @ x - 1, lambda x: 2 * x)
+    >>> ps.feasible_point(disc, x0=[3, 4]).status
+    'feasible'
     """
 
     g: Callable[..., ArrayLike]
@@ -53,7 +61,11 @@ class Convex:
 
 @dataclass(frozen=True, eq=False)
 class Ball:
-    """‖x − center‖ ≤ radius. A matrix of centres, with one radius or one for each, gives a ball per row."""
+    """‖x − center‖ ≤ radius. A matrix of centres, with one radius or one for each, gives a ball per row.
+
+    >>> ps.feasible_point(ps.Ball([[0, 0], [3, 0]], radius=2)).status
+    'feasible'
+    """
 
     center: RowsLike
     radius: RowsLike
@@ -63,7 +75,12 @@ class Ball:
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
-    """½·xᵀQx + c·x ≤ upper, for a positive semidefinite `Q`, dense or sparse."""
+    """½·xᵀQx + c·x ≤ upper, for a positive semidefinite `Q`, dense or sparse.
+
+    >>> ellipse = ps.Quadratic([[2, 0], [0, 8]], upper=1)
+    >>> ps.feasible_point(ellipse, x0=[3, 4]).status
+    'feasible'
+    """
 
     Q: RowsLike
     c: ArrayLike = 0.0
@@ -77,6 +94,10 @@ class Projection:
     """x lies in a closed convex set, given by `project(x)`, its point nearest to x.
 
     It counts as one row, whose violation is the distance to the set.
+
+    >>> equal_entries = ps.Projection(lambda x: np.full_like(x, x.mean()))
+    >>> ps.feasible_point(equal_entries, x0=[1, 3], method="pos").x.round(3).tolist()
+    [2.0, 2.0]
     """
 
     project: Callable[..., ArrayLike]

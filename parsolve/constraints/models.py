@@ -25,7 +25,14 @@ class LinearProgram:
 
 
 def read_lp(path: str | os.PathLike[str]) -> LinearProgram:
-    """Read an MPS or LP file, which may be compressed. Integer variables are relaxed, with a warning."""
+    """Read an MPS or LP file, which may be compressed. Integer variables are relaxed, with a warning.
+
+    >>> from pathlib import Path
+    >>> _ = Path("plan.lp").write_text("Minimize\\n 2 a + 3 b\\nSubject To\\n need: a + b >= 4\\nEnd\\n")
+    >>> model = ps.read_lp("plan.lp")
+    >>> model.column_names, model.cost.tolist()
+    (('a', 'b'), [2.0, 3.0])
+    """
     model = read_model(os.fspath(path))
     sign = -1.0 if model.maximize else 1.0
     return LinearProgram(

@@ -71,6 +71,10 @@ def local_rows(part: RowsLike) -> LocalPart:
     """Mark `part` as this rank's rows only; the whole is the ranks' parts in rank order.
 
     A part may be empty. On the other backends there is one part, so it is the whole.
+
+    >>> mine = np.eye(2)  # under MPI, each rank makes or reads its own, and passes backend="mpi"
+    >>> ps.feasible_point(ps.Linear(ps.local_rows(mine), lower=1)).status
+    'feasible'
     """
     return LocalPart(part)
 
@@ -88,6 +92,10 @@ def row_blocks(build: Callable[[int], object], count: int) -> RowBlocks:
 
     A solve calls it once for each block, on the thread, rank or worker where that block then lives, and
     again only if that worker is lost. So it must give the same rows each time, and must not be collective.
+
+    >>> A = ps.row_blocks(lambda i: np.random.default_rng(i).random((100, 3)), count=4)
+    >>> ps.feasible_point(ps.Linear(A, lower=1)).status
+    'feasible'
     """
     if not callable(build):
         raise InputError(f"build must be a function that makes block i, not {type(build).__name__}")

@@ -42,17 +42,24 @@ def feasible_point(
 ) -> FeasibilityResult:
     """Find a point that meets all constraints, or prove that there is none.
 
-    constraints: a `Linear`, `Convex`, `Ball`, `Quadratic` or `Projection`, one of SciPy's, or a list.
-        A model (the path of an MPS or LP file, or what `read_lp` gives) brings its rows and its bounds.
-    x0: the start; zero by default. It is moved inside the bounds.
-    bounds: (lo, hi), each None, a number or a vector; or SciPy's `Bounds`. They hold exactly.
-    method: "auto"; the parallel "pps", "ppsa", "sirt", "cav", "drop"; or the cyclic "pcs", "pcsa", "pos".
-    tol: the violation that is allowed, in the constraints' own units; 1e-6 by default.
-    relaxation: the factor on a projection step, between 0 and 2.
-    weights: a positive weight for each row.
-    superiorize: "tv", a `TotalVariation` or a pair (function, gradient), to be lowered along the way.
-    discrepancy: for noisy data, end "converged" once the Euclidean norm of the violations is this small.
-    options: max_iter, time_limit, callback, progress, checkpoint, checkpoint_every, backend, workers.
+    Args:
+        constraints: a `Linear`, `Convex`, `Ball`, `Quadratic` or `Projection`, one of SciPy's, or a list. A
+            model (the path of an MPS or LP file, or what `read_lp` gives) brings its rows and its bounds.
+        x0: the start; zero by default. It is moved inside the bounds.
+        bounds: (lo, hi), each None, a number or a vector; or SciPy's `Bounds`. They hold exactly.
+        method: "auto"; the parallel "pps", "ppsa", "sirt", "cav", "drop"; or the cyclic "pcs", "pcsa", "pos".
+        tol: the violation that is allowed, in the constraints' own units; 1e-6 by default.
+        relaxation: the factor on a projection step, between 0 and 2.
+        weights: a positive weight for each row.
+        superiorize: "tv", a `TotalVariation` or a pair (function, gradient), to be lowered along the way.
+        discrepancy: for noisy data, end "converged" once the Euclidean norm of the violations is this small.
+        options: max_iter, time_limit, callback, progress, checkpoint, checkpoint_every, backend, workers.
+
+    >>> r = ps.feasible_point(ps.Linear([[1, 1], [1, -1]], equal=[3, 1]))
+    >>> r.status, r.x.round(3).tolist()
+    ('feasible', [2.0, 1.0])
+    >>> ps.feasible_point(ps.Linear([[1, 1]], lower=3), bounds=(0, 1)).status
+    'infeasible'
     """
     with Run(**options) as run:
         checked = check_constraints(run.team, constraints, bounds, x0=x0)

@@ -25,7 +25,13 @@ _SPENT = 1e-6  # of the first length
 
 @dataclass(frozen=True)
 class TotalVariation:
-    """The isotropic total variation of x, read in C order as an image or volume of this `shape`."""
+    """The isotropic total variation of x, read in C order as an image or volume of this `shape`.
+
+    >>> ps.TotalVariation((2, 2))(np.array([0, 1, 0, 1]))  # one edge, two pixels long
+    2.0
+    >>> ps.feasible_point(ps.Linear([[1, 2, 3, 4]], equal=10), superiorize=ps.TotalVariation((2, 2))).status
+    'feasible'
+    """
 
     shape: tuple[int, ...]
 

@@ -44,6 +44,10 @@ class NearestHullClassifier(*_BASES):  # type: ignore[misc]
     `distance` is "exact", or "witness" for quicker distances that are right within a factor of 2. A sample
     inside several hulls gets, of those classes, the one with the nearest training sample. Fitting only keeps
     the samples; each `predict` shards them over `backend`.
+
+    >>> X, y = [[0, 0], [0, 4], [3, 0], [3, 4]], ["left", "left", "right", "right"]
+    >>> ps.NearestHullClassifier().fit(X, y).predict([[1, 2], [5, 5]]).tolist()
+    ['left', 'right']
     """
 
     def __init__(

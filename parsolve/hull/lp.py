@@ -12,6 +12,13 @@ def lp_as_membership(A: RowsLike, b: ArrayLike, total: float) -> tuple[Block, np
     """Points and a query that is in their hull exactly if some x >= 0 has `A @ x = b` and `sum(x) <= total`.
 
     From the weights w of an inside query, x is `w[:-2] / w[-1]`. The points are sparse if `A` is.
+
+    >>> from parsolve.hull import lp_as_membership
+    >>> points, query = lp_as_membership([[1, 1], [1, -1]], [3, 1], total=10)
+    >>> with ps.Hull(points) as hull:
+    ...     w = hull.contains(query).weights.toarray()
+    >>> (w[:-2] / w[-1]).round(6).tolist()
+    [2.0, 1.0]
     """
     rows, total = as_rows(A, "A"), positive(total, "total")
     matrix, (m, n) = standard(rows.read(0, len(rows)), rows.name), rows.shape

@@ -60,6 +60,10 @@ class Hull:
 
     The points are sharded over `backend` until `close`, the end of a `with` block or garbage collection.
     They are not copied, so do not change them in that time. Under MPI every call is collective.
+
+    >>> with ps.Hull([[0, 0], [2, 0], [0, 2]]) as hull:
+    ...     print(hull.contains([[0.5, 0.5], [2, 2]]).inside)
+    [ True False]
     """
 
     def __init__(self, points: RowsLike, *, backend: Any = "local", workers: int | None = None) -> None:
@@ -90,6 +94,11 @@ class Hull:
         to the farthest point; `tol` is 1e-9 for "auto" and 1e-4 for the other methods. With `witness`, an
         outside query goes on until its distance bounds are within a factor of 2. `seed` is for "triangle".
         `exclude` has, for each query, a row that it may not use. `vectors=False` leaves out `normal`.
+
+        >>> with ps.Hull([[0, 0], [2, 0], [0, 2]]) as hull:
+        ...     m = hull.contains([0.5, 1])
+        >>> m.status, m.weights.toarray().round(6).tolist()
+        ('inside', [0.25, 0.25, 0.5])
         """
         with self._run(options) as run:
             tol = tolerance(tol, one_of(method, "method", ("auto", *_PUBLISHED)))
@@ -138,6 +147,10 @@ class Hull:
 
         `exclude` has, for each query, a row that it may not use. `vectors=False` leaves out the dense `point`
         and `normal`.
+
+        >>> with ps.Hull([[0, 0], [2, 0], [0, 2]]) as hull:
+        ...     print(hull.project([2, 2]).point.round(6))
+        [1. 1.]
         """
         with self._run(options) as run:
             if method != "auto":
@@ -170,6 +183,10 @@ class Hull:
 
         One origin or one direction serves a whole batch. The weights give that point to within `tol` (1e-9)
         times the origin's distance to the farthest point. `exclude` has a row that each line may not use.
+
+        >>> with ps.Hull([[0, 0], [2, 0], [0, 2]]) as hull:
+        ...     print(round(hull.shoot([0, 0.5], [1, 0]).step, 6))
+        1.5
         """
         with self._run(options) as run:
             problem, tol, starts = self._problem, tolerance(tol), self._problem.queries(origins, "origins")
@@ -193,6 +210,10 @@ class Hull:
         """The rows that are extreme points, in order. Of copies of a point, the first is listed.
 
         A part of the list would pass for the whole, so a limit or a signal raises `RuntimeError`.
+
+        >>> with ps.Hull([[0, 0], [2, 0], [0.5, 0.5], [0, 2]]) as hull:
+        ...     print(hull.vertices())
+        [0 1 3]
         """
         with self._run(options) as run:
             solver = Vertices(self._problem)

@@ -81,6 +81,12 @@ def least_squares(
         solver: How a step is solved for: "gram", "tsqr", "cg" (matrix-free) or "auto".
         damping: "auto", or one of the rules "e1" to "e10".
         covariance: Whether to compute the covariance of the estimate.
+
+    >>> t = np.linspace(0, 4, 50)
+    >>> y = 3 * np.exp(-0.5 * t)
+    >>> r = ps.least_squares(lambda x, t, y: x[0] * np.exp(-x[1] * t) - y, [1, 1], data=(t, y))
+    >>> r.status, r.x.round(6).tolist()
+    ('converged', [3.0, 0.5])
     """
     for name in options:
         if name in _FROM_SCIPY:

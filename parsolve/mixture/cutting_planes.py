@@ -5,7 +5,7 @@ Each cut G(θ_j) ≤ n is also a column l(θ_j) of B, with mass x_j and slack s_
     x s = μ,   y z = t,   B x = z,   Bᵀy + s = n.
 
 Eliminating y and z from Newton's equations leaves the matrix diag(s/x) + Bᵀ diag(1/Δ) B, of the order of the
-number of cuts. The thesis starts without columns, from a box y ≤ 2n that has masses and slacks of its own.
+number of cuts. Raupp (1998) starts without columns, from a box y ≤ 2n that has masses and slacks of its own.
 Any y > 0 bounds the optimum by Σ t log(t / y) + n log(max G / n), which gives the stopping rule.
 """
 
@@ -23,7 +23,7 @@ from parsolve.mixture.state import Centre
 
 WARM_STARTS = ("shrink", "gondzio")
 _TO_BOUNDARY = 0.99  # the share of the way to the boundary that a step goes
-_THESIS_TOL = 1e-8  # the thesis's stopping test, on the relative complementarity
+_THESIS_TOL = 1e-8  # Raupp's (1998) stopping test, on the relative complementarity
 _NEARLY_CUT = 0.9  # a peak is cut at once if its slack is below this share of its neighbours'
 _DIVERGED = 1e6  # times n: a μ so large has lost the central path
 _LEAST_SLACK = 1e-16  # times n: the rounding of G

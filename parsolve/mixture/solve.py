@@ -45,11 +45,15 @@ def fit_mixture(
     chance of one. Each of the three is a number, or one for each value. `counts` says how often each row
     occurred.
 
-    `method` "apcc" is Raupp's cutting planes on every observation, "thesis" is the same with the thesis's
+    `method` "apcc" is Raupp's (1998) cutting planes on every observation, "thesis" is the same with her own
     settings, and "auto" runs "apcc" on a fine histogram. All end with Newton steps on the observations
     themselves. `warm_start`, "shrink" or "gondzio", is how the dual recovers from a cut.
 
     The status is "converged" once `gap` is at most `tol` (1e-9) times the number of observations.
+
+    >>> fit = ps.fit_mixture([-0.5, 0, 0.5, 10], scale=1)
+    >>> fit.status, fit.posterior_means.round(3)[-1].item(), fit.weights.round(3).tolist()
+    ('converged', 10.0, [0.75, 0.25])
     """
     with Run(**options) as run:
         team = run.team

@@ -20,7 +20,7 @@ class Problem(NamedTuple):
     start: tuple[float, ...]
     max_iter: int
     printed: str
-    """The thesis's iteration counts with equal weights; * is the limit. A group is the four `METHODS`."""
+    """Santos's (1985) iteration counts with equal weights; * is the limit. A group is the four `METHODS`."""
 
     def jac(self, x: np.ndarray) -> np.ndarray:
         """By complex steps, which are exact to rounding for these analytic functions."""

@@ -19,7 +19,12 @@ _ELLIPSES = (
 
 
 def phantom(size: int) -> np.ndarray:
-    """The phantom as a `size` × `size` image with values in [0, 1]."""
+    """The phantom as a `size` × `size` image with values in [0, 1].
+
+    >>> from parsolve.problems.tomography import phantom
+    >>> phantom(64).shape
+    (64, 64)
+    """
     centres = (2 * np.arange(size) + 1) / size - 1
     points = centres - 1j * centres[:, None]
     image = np.zeros((size, size))
@@ -33,6 +38,10 @@ def ray_matrix(size: int, angles: int) -> sp.csr_array:
     """The length of each ray in each pixel (Siddon, 1985), with rays one pixel apart across the diagonal.
 
     Rays that miss the image are zero rows.
+
+    >>> from parsolve.problems.tomography import ray_matrix
+    >>> ray_matrix(2, angles=2) @ np.ones(4)  # two views of four rays, of which two cross the image
+    array([0., 2., 2., 0., 0., 2., 2., 0.])
     """
     rays = size + 2 * int(np.ceil(size * (np.sqrt(2) - 1) / 2))
     offsets, edges = (np.arange(rays) - (rays - 1) / 2)[:, None], np.arange(size + 1) - size / 2

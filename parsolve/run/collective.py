@@ -73,6 +73,17 @@ def collective(solver: Callable[P, T]) -> Callable[P, T]:
 
     On ranks that round differently, the root then runs all of it from the first verb on, and not only the
     loop. So it must take in each rank's own rows and functions before that verb.
+
+    >>> from parsolve.engine import Run, Sum, collective
+    >>> @collective
+    ... def mean(values, **options):
+    ...     with Run(**options) as run:
+    ...         rows = run.team.rows(values, "values", ndim=1)
+    ...         shards = run.shard(lambda start, block: block, rows)
+    ...         (total,) = shards.reduce(lambda part: [part.sum()], into=[Sum()])
+    ...         return float(total / len(rows))
+    >>> mean([1, 2, 6])
+    3.0
     """
     signature = inspect.signature(solver)
 

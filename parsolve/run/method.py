@@ -14,6 +14,14 @@ class State:
 
     A method adds fields: NumPy arrays, numbers, text, None, and lists, tuples or dicts of these. It sets
     `status` and `message` when it is done. The fields' names are part of the checkpoint format.
+
+    >>> from dataclasses import dataclass
+    >>> from parsolve.engine import State
+    >>> @dataclass
+    ... class Estimate(State):
+    ...     x: float
+    >>> Estimate(1.0)
+    Estimate(status=None, message='', x=1.0)
     """
 
     status: Status | None = None
@@ -24,7 +32,24 @@ S = TypeVar("S", bound=State)
 
 
 class Method(ABC, Generic[S]):
-    """Settings, and a step from one state to the next. Under MPI, every rank or the root runs it."""
+    """Settings, and a step from one state to the next. Under MPI, every rank or the root runs it.
+
+    >>> from dataclasses import dataclass
+    >>> from parsolve.engine import Method, Run, State, Status
+    >>> @dataclass
+    ... class Estimate(State):
+    ...     x: float
+    >>> class SquareRoot(Method):
+    ...     state_type = Estimate
+    ...     def start(self):
+    ...         return Estimate(1.0)
+    ...     def step(self, state):
+    ...         x = (state.x + 2 / state.x) / 2
+    ...         return Estimate(x, status=Status.CONVERGED if abs(x * x - 2) < 1e-12 else None)
+    >>> with Run() as run:
+    ...     print(round(run.iterate(SquareRoot(), {"solver": "square root"}).x, 6))
+    1.414214
+    """
 
     state_type: type[S]
     max_iter = 1000

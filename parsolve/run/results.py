@@ -8,7 +8,11 @@ from parsolve.run.summary import Detail, Names, as_html, as_text
 
 
 class Status(StrEnum):
-    """How a solve ended. It compares equal to its lower-case name."""
+    """How a solve ended. It compares equal to its lower-case name.
+
+    >>> ps.feasible_point(ps.Linear([[1]], lower=1)).status == ps.Status.FEASIBLE == "feasible"
+    True
+    """
 
     FEASIBLE = "feasible"
     INFEASIBLE = "infeasible"
@@ -56,8 +60,9 @@ class Outcome:
         return as_html(self._summary())
 
     def _summary(self) -> list[Detail]:
-        effort = f"{self.iterations} iterations, {self.passes} passes, {self.seconds:.3g} s"
-        return [self._headline(), *self._details(), effort]
+        iterations = "1 iteration" if self.iterations == 1 else f"{self.iterations} iterations"
+        passes = "1 pass" if self.passes == 1 else f"{self.passes} passes"
+        return [self._headline(), *self._details(), f"{iterations}, {passes}, {self.seconds:.3g} s"]
 
     def _headline(self) -> str:
         return self.message
@@ -72,7 +77,17 @@ class Outcome:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Result(Outcome):
-    """A result with one status. A hull batch has one per query instead."""
+    """A result with one status. A hull batch has one per query instead.
+
+    >>> r = ps.feasible_point(ps.Linear([[1]], equal=0))
+    >>> r.success
+    True
+    >>> print(r)
+    feasible: ...
+    largest violation 0
+      x[0] = 0
+    0 iterations, ...
+    """
 
     status: Status
 

@@ -36,7 +36,14 @@ class Options(TypedDict, total=False):
 
 
 class Run:
-    """One solve, as a context manager: it opens the team, and on leaving frees what was sharded."""
+    """One solve, as a context manager: it opens the team, and on leaving frees what was sharded.
+
+    >>> from parsolve.engine import Run, Sum
+    >>> with Run() as run:
+    ...     shards = run.shard(lambda start, block: block, run.team.rows([[1, 5], [3, 2]], "A"))
+    ...     print(*shards.reduce(lambda part: [part.sum()], into=[Sum()]))
+    11.0
+    """
 
     def __init__(
         self,

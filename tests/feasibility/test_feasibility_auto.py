@@ -127,7 +127,7 @@ def test_an_operator_with_an_unmatched_transpose_proves_nothing():
 
 
 @pytest.mark.parametrize("table", range(2, 9))
-def test_the_thesis_functions(table):
+def test_the_functions_of_santos(table):
     problem = TABLES[table]
     r = ps.feasible_point(ps.Convex(problem.g, problem.jac), 10 * np.array(problem.start))
     assert r.status == "feasible"

@@ -1,4 +1,4 @@
-"""The published methods, against the thesis's tables and against their formulas."""
+"""The published methods, against the tables of Santos (1985) and against their formulas."""
 
 import numpy as np
 import pytest
@@ -28,7 +28,7 @@ def slabs(m=60, n=24, seed=0):
 
 @pytest.mark.parametrize("table", [4, 5])
 @pytest.mark.parametrize("method", METHODS)
-def test_iteration_counts_equal_the_thesis(table, method):
+def test_iteration_counts_equal_those_of_santos(table, method):
     problem = TABLES[table]
     runs = {run[:2]: count for run, count in problem.counts().items() if run[2] == method}
     assert len(runs) == 9

@@ -48,7 +48,7 @@ def test_the_printed_samples_on_every_backend(on_backend):
     assert_printed(fits[2:])
 
 
-def test_the_thesis_preset_takes_the_effort_that_the_thesis_reports():
+def test_the_thesis_preset_takes_the_effort_that_raupp_reports():
     """It prints 14 iterations and 14 cuts, and leaves some constants open."""
     stages, (values, scales) = [], raupp.cure_rates()
     fit = ps.fit_mixture(values, scale=scales, method="thesis", callback=lambda p: stages.append(p.stage))
