@@ -18,7 +18,6 @@ if TYPE_CHECKING:
     from parsolve.cli.job import Job
     from parsolve.data import File, Rows
     from parsolve.hull import LastPoint, Membership
-    from parsolve.run import Outcome
 
 
 def table_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -73,7 +72,7 @@ def hull(
     Methods: auto (the default), triangle, greedy, away, spg, spherical, spherical-h.
     """
     from parsolve.hull.problem import read_queries
-    from parsolve.hull.results import NearestPoint
+    from parsolve.hull.results import NearestPoint, with_names
     from parsolve.hull.solve import Hull, tolerance
 
     points_file, queries_file = table_files(points, queries, **choices)
@@ -99,7 +98,7 @@ def hull(
     if isinstance(result, NearestPoint) and result.point is not None and not rows.sparse:
         table |= _coordinates(rows, result.point)
     job.finish(
-        _with_names(result, next(iter(table.values()))),
+        with_names(result, next(iter(table.values()))),
         table=table,
         draw=lambda figure: _draw(figure, result, project),
         extra=None if rows.ids is None else {"id": rows.ids},
@@ -108,6 +107,7 @@ def hull(
 
 def _shoot(job: Job, points: File, origins: File, direction: str) -> None:
     from parsolve.hull.problem import read_queries
+    from parsolve.hull.results import with_names
     from parsolve.hull.solve import Hull, tolerance
 
     try:
@@ -125,17 +125,11 @@ def _shoot(job: Job, points: File, origins: File, direction: str) -> None:
     table = naming(rows, job.inputs["queries"]) if named else {"query": range(len(result.step))}
     table |= {"status": result.status, "step": result.step}
     job.finish(
-        _with_names(result, next(iter(table.values()))),
+        with_names(result, next(iter(table.values()))),
         table=table if rows.sparse else table | _coordinates(rows, result.point),
         draw=lambda figure: _draw_steps(figure, result),
         extra={"id": rows.ids} if named and rows.ids is not None else None,
     )
-
-
-def _with_names(result: Outcome, queries: range | np.ndarray) -> Outcome:
-    from parsolve.run.summary import BlockNames, Names
-
-    return replace(result, _names=Names(blocks=[BlockNames(len(queries), rows=queries)]))
 
 
 def _coordinates(queries: Rows, points: np.ndarray) -> dict[str, np.ndarray]:

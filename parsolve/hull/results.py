@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,7 +12,7 @@ from parsolve.hull.state import DROPPED, INSIDE, OPEN, OUTSIDE, STALLED, Answers
 from parsolve.hull.weights import one_row, weight_matrix
 from parsolve.run import Outcome, Run, Status
 from parsolve.run.results import NO_VERDICT
-from parsolve.run.summary import Detail, Table
+from parsolve.run.summary import BlockNames, Detail, Names, Table
 
 _QUERIES_SHOWN = 10
 _STALLED_ADVICE = (
@@ -174,6 +174,13 @@ def _outcome(run: Run, answers: Answers, success: Status, item: str, advice: str
     notes = tally, answers.message, _STALLED_ADVICE if counts[STALLED] else "", advice
     status = np.array(names, dtype=str).take(verdicts)
     return run.outcome(answers) | {"status": status, "message": " ".join(filter(None, notes))}
+
+
+def with_names(batch: R, queries: Any) -> R:
+    """`batch`, whose summary calls the queries by these names, if there is one for each."""
+    if queries is None or len(queries) != len(batch.status):
+        return batch
+    return replace(batch, _names=Names(blocks=[BlockNames(len(queries), rows=queries)]))
 
 
 def only_query(batch: R) -> R:

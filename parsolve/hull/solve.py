@@ -30,6 +30,7 @@ from parsolve.hull.results import (
     last_point,
     membership,
     only_query,
+    with_names,
 )
 from parsolve.hull.state import INSIDE, Answers
 from parsolve.hull.verdicts import NearMisses
@@ -130,7 +131,7 @@ class Hull:
             )
             advice = misses.advice(state, solver.scaling, stretched=method == "auto" and not witness)
             result = membership(run, state, problem.size, advice, vectors)
-        return only_query(result) if asked.single else result
+        return only_query(result) if asked.single else with_names(result, asked.names)
 
     @collective
     def project(
@@ -167,7 +168,7 @@ class Hull:
             advice = NearMisses(problem, asked).advice(state, solver.scaling, stretched=False)
             evidence = membership(run, state, problem.size, advice, vectors)
         result = NearestPoint(**vars(evidence), point=point, distance=distance)
-        return only_query(result) if asked.single else result
+        return only_query(result) if asked.single else with_names(result, asked.names)
 
     @collective
     def shoot(

@@ -67,6 +67,7 @@ def test_hulls_and_mixtures_have_summaries():
     with ps.Hull([[0, 0], [2, 0], [0, 2]]) as hull:
         assert "query 0: outside, distance 3\n" in repr(hull.project([-3, 1]))
         assert "query 9: inside\n... and 90 more" in repr(hull.contains(np.full((100, 2), 0.5)))
+        assert "query far: outside" in repr(hull.contains(pd.DataFrame([[1, 0], [5, 5]], ["near", "far"])))
         assert "<td>step 1.5</td>" in hull.shoot([0, 0.5], [1, 0])._repr_html_()
     assert re.search(r"atom +weight\n +4 +1\n", repr(ps.fit_mixture([4, 4, 4], "poisson")))
 
