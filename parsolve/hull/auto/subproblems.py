@@ -172,7 +172,7 @@ def _solve_long(
 ) -> np.ndarray:
     """Solve through Gram matrices, and return the subproblems that still need work."""
     scaling, placed = batch.scaling, batch.scaling.placed(queries, batch.scale)
-    table, places, columns = _dense_rows(batch, rows, placed.any(axis=0))
+    table, places, columns = _dense_rows(batch, rows, np.asarray(placed.any(axis=0)))
     centre, factors = scaling.centre[columns], (batch.scale * ~scaling.flat)[columns]
     if len(centre) < _LONG_RATIO * rows.shape[1]:
         return np.arange(len(rows))
