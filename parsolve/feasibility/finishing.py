@@ -25,6 +25,7 @@ from parsolve.feasibility.working_set import (
     Candidates,
     fetch,
     on_root,
+    sizes_of,
     tightest_rows,
 )
 
@@ -32,15 +33,16 @@ from parsolve.feasibility.working_set import (
 _APPROACHES = Elastic.presolved, Elastic.polished, Elastic.centred, Elastic.polished
 _ROWS_PER_UNKNOWN = 3  # that a round takes in; n + 1 rows decide, but nobody knows which
 _FEWEST_ROWS = 2000  # a round with fewer costs no less
-# Rows with more entries than this, on average, slow HiGHS so much that a round takes in only a multiple of
-# those that are violated.
+# Rows with more entries than this, on average, slow HiGHS so much that the set begins with only a multiple
+# of those that are violated, and at most doubles in a round.
 _LONG_ROW, _SPARE, _FEWEST_LONG_ROWS = 100, 1.5, 200
 _FAR = 1e6  # times the size of x; a row that slack is left out, since a vertex on it would be mostly rounding
 _ENTRY_COST = 30_000  # of HiGHS's interior method, in sparse multiplications; measured on real models
 _OVERHEAD = 20_000_000  # of a round, likewise
 _THINNING_FLOOR = 3e8  # what a shorter certificate is always worth, likewise: a fraction of a second
 _THINNING_SHARE = 0.05  # and its worth as a share of the search
-_PIVOTS_PER_UNKNOWN = 4  # that shortening takes
+_PIVOTS_PER_ROW = 4  # that shortening takes, for each row that is left
+_COLUMN_COST = 10  # of a pivot for each unknown, beside the rows' entries and the basis
 
 
 class Finishing(DirectStage[FinishingMemory]):
@@ -105,8 +107,8 @@ class Finishing(DirectStage[FinishingMemory]):
             (memory.size + new.sizes.cumsum() <= MOST_ENTRIES) & (new.distances >= -_FAR * scale)
         )
         if new.sizes.sum() > _LONG_ROW * len(new.rows):
-            violated = np.count_nonzero(new.distances > 0)
-            count = min(count, max(int(_SPARE * violated), len(memory.rows) // 2, _FEWEST_LONG_ROWS))
+            wanted = len(memory.rows) or int(_SPARE * np.count_nonzero(new.distances > 0))
+            count = min(count, max(wanted, _FEWEST_LONG_ROWS))
         return Candidates(*(column[:count] for column in new))
 
 
@@ -115,13 +117,16 @@ def shorten_certificate(problem: Problem, state: Search, tol: float, spent: floa
     y, (lo, hi) = state.certificate, problem.box
     if y is None or problem.functions or problem.has_operator:
         return
-    rows, most = np.flatnonzero(y), 1 + np.count_nonzero((lo < state.x) & (state.x < hi))
-    row_size = problem.entries / problem.m + ENTRIES_OF_A_ROW
-    first = min(len(rows), 2 * most)
-    pivots = max(_THINNING_FLOOR, _THINNING_SHARE * spent) / (first * row_size + most**2 + 10 * problem.n)
-    if len(rows) <= 2 or pivots < _PIVOTS_PER_UNKNOWN * min(most, len(rows)):
+    rows, budget = np.flatnonzero(y), max(_THINNING_FLOOR, _THINNING_SHARE * spent)
+    most = min(len(rows), 1 + np.count_nonzero((lo < state.x) & (state.x < hi)))  # that a vertex has
+    if len(rows) <= 2 or _PIVOTS_PER_ROW * most * (most**2 + _COLUMN_COST * problem.n) > budget:
         return
-    rows = np.sort(rows[np.argsort(-np.abs(y[rows]), kind="stable")[: int(MOST_ENTRIES / row_size)]])
+    sizes = sizes_of(problem, rows)
+    order = np.argsort(-np.abs(y[rows]), kind="stable")
+    first, rows = 2 * most, np.sort(rows[order[sizes[order].cumsum() <= MOST_ENTRIES]])
+    pivots = budget / (sizes[order[:first]].sum() + most**2 + _COLUMN_COST * problem.n)
+    if pivots < _PIVOTS_PER_ROW * most or not len(rows):
+        return
     approach = partial(Elastic.fewer_rows, y=y[rows], first=first, most_pivots=int(pivots))
     answer = _ask(problem, state, rows, state.x, tol, approach)
     if answer is not None and answer.y is not None and np.count_nonzero(answer.y) < np.count_nonzero(y):

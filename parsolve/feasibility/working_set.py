@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from parsolve.backends import Least
+from parsolve.feasibility.gram import row_lengths
 from parsolve.feasibility.parts import MatrixPart, Part
 from parsolve.feasibility.problem import Problem
 from parsolve.linalg.small_lp import System
@@ -34,6 +35,12 @@ def tightest_rows(problem: Problem, x: np.ndarray, count: int, without: np.ndarr
     (records,) = problem.shards.reduce(_tightest_rows, x, count, without, into=[Least(count, 3)])
     keys, rows, sizes = records[records[:, 0] < np.inf].T
     return Candidates(rows.astype(np.int64), -keys, sizes)
+
+
+def sizes_of(problem: Problem, rows: np.ndarray) -> np.ndarray:
+    """What each of the sorted `rows` counts towards `MOST_ENTRIES`."""
+    (sizes,) = problem.shards.collect(_sizes, rows, problem.n)
+    return sizes
 
 
 def fetch(problem: Problem, rows: np.ndarray) -> System:
@@ -80,9 +87,12 @@ def _tightest_rows(part: Part, x: np.ndarray, count: int, without: np.ndarray) -
     keys[(part.weights == 0) | np.isnan(keys)] = np.inf
     keys[without[own_rows(part, without)] - part.rows.start] = np.inf
     rows = np.flatnonzero(keys <= (np.partition(keys, count)[count] if part.count > count else np.inf))
-    indptr = part.stored.indptr
-    lengths = np.full(len(rows), len(x)) if indptr is None else indptr[rows + 1] - indptr[rows]
-    return (np.column_stack((keys[rows], part.rows.start + rows, lengths + ENTRIES_OF_A_ROW)),)
+    numbers = part.rows.start + rows
+    return (np.column_stack((keys[rows], numbers, *_sizes(part, numbers, len(x)))),)
+
+
+def _sizes(part: Part, rows: np.ndarray, n: int) -> tuple[np.ndarray]:
+    return (row_lengths(n, part)[rows[own_rows(part, rows)] - part.rows.start] + float(ENTRIES_OF_A_ROW),)
 
 
 def _fetch(part: Part, rows: np.ndarray) -> tuple[np.ndarray, ...]:
