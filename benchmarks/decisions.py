@@ -14,6 +14,7 @@ import parsolve as ps
 from benchmarks.harness import ROOT, Contestant, report, timed
 from benchmarks.lp_models import TOL, Model, solve
 from benchmarks.tooth import scan
+from parsolve.feasibility.results import FeasibilityResult
 
 FOLDER = ROOT.parent / "shared" / "data" / "dose"
 CONFLICTS = ("photon", 15), ("photon", 10), ("proton", 5)
@@ -40,7 +41,7 @@ def miss(blocks: list[ps.Linear], x: np.ndarray) -> float:
     return max(0, *(np.sort(e)[-1 - int(b.may_fail * len(e))] for b, e in zip(blocks, excesses, strict=True)))
 
 
-def plan(blocks: list[ps.Linear], **options: Any) -> ps.FeasibilityResult:
+def plan(blocks: list[ps.Linear], **options: Any) -> FeasibilityResult:
     return ps.feasible_point(blocks, bounds=(0, None), workers=1, **options)
 
 

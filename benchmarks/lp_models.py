@@ -16,6 +16,7 @@ import parsolve as ps
 from benchmarks.harness import ROOT, Contestant, peak_bytes, report, timed
 from parsolve.data import as_rows
 from parsolve.evidence.feasible import farkas
+from parsolve.feasibility.results import FeasibilityResult
 
 FOLDER = ROOT.parent / "shared" / "data" / "lp"
 SHIFT, TOL = 0.1, 1e-6
@@ -28,7 +29,7 @@ class Model(NamedTuple):
     lo: np.ndarray
     hi: np.ndarray
 
-    def is_decided(self, result: ps.FeasibilityResult, status: str) -> bool:
+    def is_decided(self, result: FeasibilityResult, status: str) -> bool:
         """Whether the verdict is right, with evidence that checks."""
         if result.status != status:
             return False
@@ -52,7 +53,7 @@ def models(names: list[str]) -> Iterator[tuple[str, Model, str]]:
             yield f"{row['name']} {sign:+}%", Model(A, *sides, *lp.bounds), status
 
 
-def solve(model: Model, **options: Any) -> ps.FeasibilityResult:
+def solve(model: Model, **options: Any) -> FeasibilityResult:
     return ps.feasible_point(ps.Linear(*model[:3]), bounds=model[3:], workers=1, **options)
 
 

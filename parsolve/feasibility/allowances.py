@@ -111,7 +111,7 @@ def _greatest(part: Part, ranking: Ranking, block: int, high: int, count: int) -
 
 
 def _spared_rows(part: Part, ranking: Ranking, borders: dict[int, Border]) -> tuple[np.ndarray]:
-    is_spared = ranking.spared(part, borders[part.block]) if part.block in borders else []
+    is_spared = ranking.spared(part, borders[part.block]) if part.block in borders else False
     return (part.rows.start + np.flatnonzero(is_spared),)
 
 
@@ -126,7 +126,7 @@ def _proximity(part: Part, ranking: Ranking, borders: dict[int, Border]) -> Prox
     else:
         assert isinstance(part, OperatorPart)
         v = part.matrix.transposed(y)
-    return Proximity(v, y @ e, np.abs(e).max(), e @ e)
+    return Proximity(v, float(y @ e), np.abs(e).max(), float(e @ e))
 
 
 @kernel

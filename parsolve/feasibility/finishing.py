@@ -103,9 +103,8 @@ class Finishing(DirectStage[FinishingMemory]):
     def _next_rows(self, state: Search, memory: FinishingMemory) -> Candidates:
         new = tightest_rows(self.problem, memory.x, self.batch, np.union1d(memory.rows, memory.spared))
         scale = new.distances.max(initial=0) + np.linalg.norm(memory.x / state.units())
-        count = np.count_nonzero(
-            (memory.size + new.sizes.cumsum() <= MOST_ENTRIES) & (new.distances >= -_FAR * scale)
-        )
+        fits, is_near = memory.size + new.sizes.cumsum() <= MOST_ENTRIES, new.distances >= -_FAR * scale
+        count = int(np.sum(fits & is_near))
         if new.sizes.sum() > _LONG_ROW * len(new.rows):
             wanted = len(memory.rows) or int(_SPARE * np.count_nonzero(new.distances > 0))
             count = min(count, max(wanted, _FEWEST_LONG_ROWS))
@@ -118,7 +117,7 @@ def shorten_certificate(problem: Problem, state: Search, tol: float, spent: floa
     if y is None or problem.functions or problem.has_operator:
         return
     rows, budget = np.flatnonzero(y), max(_THINNING_FLOOR, _THINNING_SHARE * spent)
-    most = min(len(rows), 1 + np.count_nonzero((lo < state.x) & (state.x < hi)))  # that a vertex has
+    most = min(len(rows), 1 + int(np.sum((lo < state.x) & (state.x < hi))))  # that a vertex has
     if len(rows) <= 2 or _PIVOTS_PER_ROW * most * (most**2 + _COLUMN_COST * problem.n) > budget:
         return
     sizes = sizes_of(problem, rows)

@@ -34,6 +34,7 @@ from parsolve.feasibility.verdicts import prove_at, prove_by_rows
 from parsolve.run import Method, Status
 
 METHODS = ("auto", *PUBLISHED)
+_FAILED_PROOF = 2000  # passes: all rounds of the clean-up, by conjugate gradients
 _FEWEST_NORMS = 40  # iterations before the violations' norm may be said to have levelled off
 _DOUBLINGS = 2  # it has if so many doublings of the iterations, each gaining as much as the last, fall short
 _LEVEL = 0.1  # and if the last gained less than this share of the norm
@@ -82,6 +83,13 @@ class Feasibility(Method[Search]):
     def _direct_is_cheaper(self, done: int, needed: float) -> bool:
         first = next((stage for stage in self.direct.values() if stage.cost < np.inf), None)
         return first is not None and not self.problem.has_operator and first.is_cheaper(done, needed)
+
+    def _finishing_beats_proof(self) -> bool:
+        """Whether finishing comes next, sees all rows, and costs less than a failed try at a proof."""
+        problem, cost = self.problem, self.direct["finishing"].cost
+        if not problem.has_plain_matrices or self.discrepancy is not None:
+            return False
+        return cost <= _FAILED_PROOF * problem.pass_cost and cost < self.direct["Newton"].cost
 
     @property
     def space(self) -> Space:  # type: ignore[override]
@@ -139,6 +147,8 @@ class Feasibility(Method[Search]):
             if not state.proof_due and state.certificate is None:  # or else a stop cut a proof short
                 state.exhausted = not stage.step(state, state.memory)
                 state.steps += 1
+            if state.proof_due and state.stage == "quasi-Newton" and self._finishing_beats_proof():
+                state.proof_due, state.exhausted = False, True
             if state.proof_due and state.at_x.worst < np.inf:
                 with self._with_whole_vectors(state):
                     stage.prepare_proof(state)

@@ -164,7 +164,7 @@ def _propose(part: Part, multipliers: Multipliers, points: np.ndarray, optional:
     if not isinstance(part, FunctionPart):
         sides, matrix = weighed_sides(y, part.lower, part.upper), part.derivative(points[0])
         part.cuts = Cuts(matrix, y, sides, np.abs(sides), units)
-        return (isinstance(matrix, Operator) and y.any() and not matrix.is_exact(),)
+        return (isinstance(matrix, Operator) and bool(y.any()) and not matrix.is_exact(),)
     rows = np.flatnonzero((y > 0) & part.smooth.convex)
     blocks, offsets, sizes = [], [], []
     for point in points:

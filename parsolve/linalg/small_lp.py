@@ -16,7 +16,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from enum import Enum, auto
 from functools import partial
 from threading import Event
-from typing import TYPE_CHECKING, Literal, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -93,7 +93,8 @@ class SmallLP:
     ) -> None:
         import highspy
 
-        self._highs, self._thread = highspy.Highs(), ThreadPoolExecutor(1, "parsolve-highs")
+        self._highs: Any = highspy.Highs()  # its type stubs lack several methods
+        self._thread = ThreadPoolExecutor(1, "parsolve-highs")
         self._should_stop, self._abandoned = should_stop, Event()
         self._units = np.ones(len(cost)) if units is None else _power_of_two(units)
         self._row_sizes = np.empty(0)
