@@ -16,7 +16,7 @@ cord = np.hypot(x - 0.1, y) < 0.1
 tumour = (np.hypot(x, y) < 0.35) & ~cord
 body = (np.hypot(x, y) < 0.9) & ~tumour & ~cord
 
-for cord_limit, may_fail in ((55, 0), (5, 0), (45, 0.5)):
+for cord_limit, may_fail in ((55, 0), (5, 0), (52, 0.3)):
     prescription = [
         ps.Linear(D[tumour], 60, 66, name="tumour"),
         ps.Linear(D[cord], upper=cord_limit, may_fail=may_fail, name="cord"),

@@ -52,9 +52,9 @@ def smooth_curve(budget, n=5200):
 
 def solve_curves(**options):
     A, lower, upper, bounds = smooth_curve(1e12)
-    rising = np.where(np.arange(len(lower)) < 900, 1e-3, lower - 1), np.maximum(upper, 2e-3)
-    bent = np.where(np.arange(len(lower)) < 900, lower, lower - 1), upper
-    systems = (A, *bent, bounds), (A, *rising, (0, 50))
+    rising = np.where(np.arange(len(lower)) < 300, 1e-3, lower - 1), np.maximum(upper, 2e-3)
+    bent = np.where(np.arange(len(lower)) < 300, lower, lower - 1), upper
+    systems = (A, *bent, bounds), (A, *rising, (0, 5))
     return [(system, *solve(*system, **options)) for system in systems]
 
 
