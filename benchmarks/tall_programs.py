@@ -7,6 +7,7 @@ import numpy as np
 import parsolve as ps
 
 BOX = 1e6  # keeps the loop's first programs bounded
+MOST_PASSES = 100  # on ill-conditioned columns, HiGHS may never meet the rows that it is given
 
 
 class Program(NamedTuple):
@@ -85,7 +86,7 @@ def row_generation(program):
     if budget is not None:
         solver.addRow(1, 1, n, columns, budget)
     rows, passes = np.linspace(0, m - 1, 10 * n).astype(int), 0
-    while k := len(rows):
+    while (k := len(rows)) and passes < MOST_PASSES:
         solver.addRows(
             k, np.full(k, -np.inf), b[rows], k * n, n * np.arange(k), np.tile(columns, k), A[rows].ravel()
         )

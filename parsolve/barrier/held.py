@@ -63,7 +63,10 @@ def _held_block(whole: Problem, block: Checked, rows: np.ndarray, span: range) -
     def copies(sources: Sequence[Rows], vectors: int = 0) -> list[Rows]:
         shapes = [source.shape[1:] for source in sources] + [()] * vectors
         widths = [source.shape[1] if source.sparse else None for source in sources] + [None] * vectors
-        found = _decoded(whole.shards.collect(_some_rows, rows, span, shapes, widths), widths)
+        is_pass = len(rows) == len(span) and 2 * len(span) > whole.m
+        found = _decoded(
+            whole.shards.collect(_some_rows, rows, span, shapes, widths, is_pass=is_pass), widths
+        )
         return [ArrayRows(array, block.name) for array in found]
 
     if isinstance(block, CheckedLinear):

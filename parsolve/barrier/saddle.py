@@ -23,8 +23,8 @@ class Saddle:
         factor = Cholesky(self._H + self._E.T @ self._E if len(E) else self._H)
         self._U, self.shift = factor.upper, factor.shift
         V = la.solve_triangular(self._U, self._E.T, trans="T", check_finite=False)
-        Q, self._R = la.qr(np.vstack((V, damping * np.eye(len(E)))), mode="economic", check_finite=False)
-        self._Q = Q[: len(H)]
+        Q, R = la.qr(np.vstack((V, damping * np.eye(len(E)))), mode="economic", check_finite=False)
+        self._Q, self._R = Q[: len(H)], np.asfortranarray(R)
 
     def solve(self, f: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         f, g = f * self._columns, g * self._rows
@@ -35,10 +35,14 @@ class Saddle:
         return d * self._columns, nu * self._rows
 
     def _solve(self, f: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        w = la.solve_triangular(self._U, f + g @ self._E, trans="T", check_finite=False)
-        u = w @ self._Q - la.solve_triangular(self._R, g, trans="T", check_finite=False)
-        nu = la.solve_triangular(self._R, u, check_finite=False)
-        return la.solve_triangular(self._U, w - self._Q @ u, check_finite=False), nu
+        w = _divided(self._U, f + g @ self._E, transposed=True)
+        u = w @ self._Q - _divided(self._R, g, transposed=True)
+        return _divided(self._U, w - self._Q @ u), _divided(self._R, u)
+
+
+def _divided(upper: np.ndarray, right: np.ndarray, transposed: bool = False) -> np.ndarray:
+    """A triangular solve. For a few unknowns, SciPy's own takes ten times as long to check its arguments."""
+    return la.blas.dtrsv(upper, right, trans=transposed) if len(right) else right
 
 
 def _inverse(sizes: np.ndarray) -> np.ndarray:

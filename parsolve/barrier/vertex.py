@@ -24,6 +24,7 @@ WIDE = 200  # unknowns from which presolve and the interior method beat a cold s
 _TOLERANCE = 1e-10  # the least that HiGHS takes
 _INTERIOR_TOLERANCE = 1e-7  # the simplex method does the rest
 _BATCH = 2  # rows for each unknown that are added at a time
+_FREE_ROWS = 40  # besides; so few cost HiGHS less than one more call
 _CROWDED = 4  # rows for each unknown from which slack ones are removed
 _PRUNINGS = 50  # after so many, rows only come in, which rules out a cycle
 _STEPS = 100  # simplex steps for each row and unknown, beyond which HiGHS is taken to cycle
@@ -65,6 +66,15 @@ def solve_program(lp: Program, leading: np.ndarray, should_stop: Callable[[], bo
     except FloatingPointError:
         return Vertex(Outcome.UNDECIDED)
     return found
+
+
+def next_start(lp: Program, rows: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Those of the `rows` that lie nearest to x or beyond it, and the most violated of the others."""
+    n, values = len(x), lp.A @ x
+    distances = np.maximum(values - lp.upper, lp.lower - values) / row_norms(lp.A, lp.units)
+    kept = rows if n >= WIDE else np.delete(rows, _slackest(-distances[rows], max(0, len(rows) - n)))
+    distances[kept] = 0
+    return np.append(kept, worst_rows(distances, _BATCH * n + _FREE_ROWS))
 
 
 def _least_violation(lp: Program, leading: np.ndarray, should_stop: Callable[[], bool]) -> Vertex:
@@ -125,9 +135,14 @@ def _generate_rows(lp: Program, highs: SmallLP, rows: np.ndarray, algorithm: Alg
         else:
             return Vertex(Outcome.UNDECIDED if outcome == Outcome.UNBOUNDED else outcome, rows=rows)
         slacks, distances[rows] = -distances[rows], 0
-        if not len(new := worst_rows(distances, _BATCH * n)):
+        if not len(new := worst_rows(distances, _BATCH * n + _FREE_ROWS)):
             break
-        if y is not None and outcome == Outcome.OPTIMAL and len(rows) > _CROWDED * n and solves < _PRUNINGS:
+        if (
+            y is not None
+            and outcome == Outcome.OPTIMAL
+            and len(rows) > _CROWDED * n + _FREE_ROWS
+            and solves < _PRUNINGS
+        ):
             highs.remove_rows(slack := _slackest(slacks * (y == 0), len(rows) - _BATCH * n))
             rows = np.delete(rows, slack)
         highs.add_rows(lp.A[new], lp.lower[new], lp.upper[new])

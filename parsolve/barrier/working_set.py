@@ -36,7 +36,7 @@ from parsolve.barrier.verdicts import (
     on_all_rows,
     ray_near,
 )
-from parsolve.barrier.vertex import WIDE, Program, solve_program
+from parsolve.barrier.vertex import WIDE, Program, next_start, solve_program
 from parsolve.linalg.small_lp import Outcome
 from parsolve.run import Status
 
@@ -127,6 +127,8 @@ class WorkingSet(Minimizer[Candidate]):
         A, lower, upper = linear_rows(problem)
         lp = Program(cost, A, lower, upper, problem.box, problem.units)
         leading = np.append(np.searchsorted(held.rows, state.leading), np.arange(held.m, problem.m))
+        if state.rounds and problem is held:
+            leading = next_start(lp, leading, state.x)
         run = self.given.run
         outcome, u, y, ray, last, is_exact = run.team.once(
             lambda: solve_program(lp, leading, run.should_stop)

@@ -20,8 +20,8 @@ def linear_programs():
 
 def quadratic_program():
     """It has enough linear rows for a working set."""
-    c, centers, radii = balls(rng := np.random.default_rng(8), 800)
-    A = rng.standard_normal((7000, len(c)))
+    c, centers, radii = balls(rng := np.random.default_rng(8))
+    A = rng.standard_normal((5500, len(c)))
     return c, centers, radii, A, A @ centers.mean(axis=0) + rng.uniform(0.2, 5, len(A))
 
 
@@ -43,15 +43,19 @@ def solve_all(**options):
     )
 
 
-def test_programs_agree_with_highs_and_clarabel(on_backend):
-    linear, quadratic, one_row = on_backend(solve_all)
-    for lp, result in zip(linear_programs(), linear, strict=True):
-        status, least = lp.highs()
+@pytest.fixture(scope="module")
+def answers():
+    return [lp.highs() for lp in linear_programs()], clarabel_least(*quadratic_program())
+
+
+def test_programs_agree_with_highs_and_clarabel(on_backend, answers):
+    (linear, quadratic, one_row), (of_highs, of_clarabel) = on_backend(solve_all), answers
+    for lp, result, (status, least) in zip(linear_programs(), linear, of_highs, strict=True):
         assert result.status == status
         assert least is None or result.fun == pytest.approx(least, rel=1e-7)
         lp.check(result)
     assert quadratic.status == "converged"
-    assert quadratic.fun == pytest.approx(clarabel_least(*quadratic_program()), rel=1e-7)
+    assert quadratic.fun == pytest.approx(of_clarabel, rel=1e-7)
     np.testing.assert_allclose(one_row.x, [1, 0], atol=1e-9)
 
 

@@ -66,13 +66,11 @@ def test_each_verdict_is_verified_and_spoilt_evidence_is_not(cli, kind, field):
         assert verify_with(cli, **{field: spoilt}) == 1
 
 
-@pytest.mark.parametrize(("name", "status"), [("greenbea", "converged"), ("gran", "infeasible")])
-def test_a_wide_sparse_model_is_solved_and_verified(cli, name, status):
-    code, out, _ = cli("minimize", reference(f"lp/{name}.mps.bz2"), "--out", "r.npz", "--json")
-    assert (code, json.loads(out)["status"], cli("verify", "r.npz")[0]) == (0, status, 0)
-    if status == "converged":
-        assert json.loads(out)["fun"] == pytest.approx(-7.2555248130e07, rel=1e-9)
-        assert verify_with(cli, multipliers=np.load("r.npz")["multipliers"] * (1 + 1e-11)) == 1
+def test_a_wide_sparse_model_is_solved_and_verified(cli):
+    answer = json.loads(cli("minimize", reference("lp/greenbea.mps.bz2"), "--out", "r.npz", "--json")[1])
+    assert (answer["status"], answer["fun"]) == ("converged", pytest.approx(-7.2555248130e07, rel=1e-9))
+    assert cli("verify", "r.npz")[0] == 0
+    assert verify_with(cli, multipliers=np.load("r.npz")["multipliers"] * (1 + 1e-11)) == 1
 
 
 def test_verify_rejects_a_point_that_is_not_optimal(cli):

@@ -33,6 +33,11 @@ def nearest_on_disc(unit, **options):
     )
 
 
+def has_linear_rows(case):
+    """Few curved rows are held whole, and then go to the barrier."""
+    return isinstance(case.solve.args[1], ps.Linear)
+
+
 def solve_both(**options):
     return fit_years(**options), nearest_on_disc(1e-7, **options)
 
@@ -44,7 +49,7 @@ def test_a_disguise_changes_no_answer(disguise, monkeypatch):
     if "curved" not in disguise.__name__:  # on so few curved rows, auto is the barrier
         assert all(case.outcome() for case in cases)
     hold_few_rows(monkeypatch)
-    assert all(case.outcome() for case in cases[: 2 if "curved" in disguise.__name__ else 4])
+    assert all(case.outcome() for case in cases if "curved" not in disguise.__name__ or has_linear_rows(case))
 
 
 @pytest.mark.parametrize("seed", [6, 12, 46, 58])
@@ -57,8 +62,9 @@ def test_the_gap_bounds_the_error_at_a_limit_and_a_stall(monkeypatch):
     for options in ({"max_iter": 5}, {"max_iter": 15}, {"tol": 1e-18, "max_iter": 60}):
         assert not case.outcome(method="barrier", **options)
     hold_few_rows(monkeypatch)
-    for options in ({"max_iter": 1}, {"tol": 1e-18, "max_iter": 8}):
-        assert not case.outcome(**options)
+    assert not case.outcome(max_iter=1)
+    monkeypatch.undo()
+    assert not case.outcome(tol=1e-18, max_iter=3)
 
 
 @pytest.mark.parametrize("method", ["auto", "barrier"])

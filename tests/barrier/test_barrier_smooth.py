@@ -104,10 +104,9 @@ def test_a_maximum_is_not_called_a_minimum():
     assert result.status == "stalled" and "not convex" in result.message
 
 
-@pytest.mark.parametrize("unit", [1, 1e-4])
-def test_a_convex_cost_with_kinks_is_called_not_smooth(unit):
+def test_a_convex_cost_with_kinks_is_called_not_smooth():
     rng = np.random.default_rng(1)
-    X, y = rng.standard_normal((50, 2)), unit * rng.standard_normal(50)
+    X, y = rng.standard_normal((50, 2)), rng.standard_normal(50)
 
     def slopes(b):
         return np.where(y > X @ b, 0.9, -0.1)

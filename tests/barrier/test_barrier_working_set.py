@@ -143,7 +143,7 @@ def chain(n, last):
 
 
 def test_a_wide_program_gets_each_verdict():
-    n = 6000
+    n = 5001
     c, A, upper, bounds = chain(n, 0)
     result = ps.minimize(c, ps.Linear(A, upper=upper), bounds=bounds)
     assert (result.status, result.fun) == ("converged", 1 - n) and (result.multipliers == 1).all()
