@@ -14,8 +14,9 @@ import scipy.sparse as sp
 
 from parsolve.backends import Sum
 from parsolve.barrier.functions import LinearCost
-from parsolve.barrier.parts import LinearPart, Part, SmoothPart
+from parsolve.barrier.parts import LinearPart, Part
 from parsolve.barrier.problem import LEAST_UNIT, Problem
+from parsolve.barrier.smooth_part import SmoothPart
 from parsolve.linalg.differences import forward_stencil
 
 _PARALLEL = 1e-8  # the squared sine, of a column's angle to the others, from which a basis is worth its cost

@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from parsolve.barrier.functions import differenced, square, squared_balls
 from parsolve.barrier.sides import BarrierSides, blocking, log_remainder
-from parsolve.constraints import CheckedSmooth, checked_sides
+from parsolve.constraints import checked_sides
 from parsolve.data import Block, dense, require_finite
 from parsolve.errors import InputError
 from parsolve.linalg.farkas import weighed_sides
@@ -62,13 +61,13 @@ class Linearized(NamedTuple):
     scale: np.ndarray
 
 
-def _norms(J: Block, units: np.ndarray | float = 1.0) -> np.ndarray:
+def plain_norms(J: Block, units: np.ndarray | float = 1.0) -> np.ndarray:
     return np.sqrt(Matrix(J).row_sums(2, np.full(J.shape[1], units**2)))
 
 
 def row_norms(A: Block, units: np.ndarray) -> np.ndarray:
     """With the unknowns in these units. An empty row has 1."""
-    norms = _norms(A, units)
+    norms = plain_norms(A, units)
     return np.where(norms > 0, norms, 1)
 
 
@@ -221,7 +220,7 @@ class Part(ABC):
             J, room = (rows[-self.first % stride :: stride] for rows in (J, room))
         T = dense(T) if isinstance(J, np.ndarray) else T
         for rows, tile in Matrix(J).tiles():
-            sizes = _norms(tile, units) + room[rows]
+            sizes = plain_norms(tile, units) + room[rows]
             counts = (sizes > 0) & ((tile != 0).sum(axis=1) > isinstance(self, LinearPart))
             gram += Matrix(tile @ T).gram(np.where(counts, sizes**-2.0, 0))
         return (gram,)
@@ -261,7 +260,7 @@ class LinearPart(Part):
     @quietly
     def __init__(self, start: int, name: str, offset: int, A: Block, *sides: ArrayLike) -> None:
         entries = A.ravel() if isinstance(A, np.ndarray) else A.data
-        if not np.isfinite(entries @ entries) and not np.isfinite(norms := _norms(A)).all():
+        if not np.isfinite(entries @ entries) and not np.isfinite(norms := plain_norms(A)).all():
             require_finite(A, name, start)
             raise InputError(f"row {start + np.isinf(norms).argmax()} of {name} overflows; scale it down")
         super().__init__(offset + start, *checked_sides(name, start, A.shape[0], *sides))
@@ -318,57 +317,3 @@ class LinearPart(Part):
         weights = blocking(rates, self.lower, self.upper, -near * scale) / scale**2
         gram, (push,) = Matrix(self.A).gram_and_products(weights, (weights * rates)[None])
         return gram, push
-
-
-class SmoothPart(Part):
-    @quietly
-    def __init__(
-        self, start: int, block: CheckedSmooth, offset: int, x0: np.ndarray, box: np.ndarray, *data: Block
-    ) -> None:
-        self.given, self.data, self.box = block, data, box
-        self.block = squared_balls(block)
-        found = block.values(x0, data)
-        self.count = len(found)
-        super().__init__(offset + start, np.full(self.count, -np.inf), np.zeros(self.count))
-        norms = _norms(self.jacobian(x0))
-        if not (finite := np.isfinite(found + norms)).all():
-            raise InputError(
-                f"row {start + finite.argmin()} (counting from 0) of {block.name} or its gradient is not "
-                "finite at the start; give an x0 at which it is defined"
-            )
-        scale = np.maximum(norms, np.abs(self.values(x0)) / (1 + np.linalg.norm(x0)))
-        self.sides = BarrierSides(self.lower, self.upper, np.where(scale > 0, scale, 1))
-
-    def sources(self) -> tuple[Block, ...]:
-        return self.data
-
-    def values(self, x: np.ndarray) -> np.ndarray:
-        if len(found := self.block.values(x, self.data)) != self.count:
-            raise InputError(f"{self.block.name} returned {self.count} values at first, and now {len(found)}")
-        return found
-
-    def jacobian(self, x: np.ndarray) -> Block:
-        return self.block.gradients(x, self.data, self.count)
-
-    def curvature(self, x: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        if self.block.hess is None:
-            return differenced(lambda point: weights @ self.jacobian(point), x, self.box)
-        found = self.block.hess(x.copy(), weights.copy(), *self.data)
-        return square(found, len(x), f"the hess of {self.block.name}")
-
-    def _ratios(self, z: np.ndarray, mix: np.ndarray, shrinkages: Sequence[np.ndarray]) -> np.ndarray:
-        return self.sides.ratios(self.values(z[:-1]), z[-1])
-
-    @quietly
-    def arc_slope(self, z: np.ndarray, d: np.ndarray) -> tuple[np.ndarray]:
-        """Σ ∇(−ln slack), weighted by the share of each slack that curvature takes in a step d."""
-        taken = 1 - self._lost(z, d) - self._ratios(z + d, np.ones(1), ())
-        weights = self.sides.multipliers(taken, 0.0)
-        return (np.append(weights @ self._J, -weights @ self.sides.scale),)
-
-    def _present_scale(self, J: Block, own: np.ndarray) -> np.ndarray:
-        norms, at_start = of_rows(_norms, J, own), self.scale(own)  # at a far start they were far larger
-        return np.where(norms > 0, np.minimum(norms, at_start), at_start)
-
-    def _stated(self, x: np.ndarray, found: np.ndarray) -> np.ndarray:
-        return found if self.block is self.given else self.given.values(x, self.data)

@@ -8,7 +8,8 @@ import numpy as np
 
 from parsolve.backends import Field, Group, Max, Min, Shards, Space, Sum, Team
 from parsolve.barrier.functions import Cost, LinearCost
-from parsolve.barrier.parts import Audit, Linearized, LinearPart, Part, SmoothPart, row_norms
+from parsolve.barrier.parts import Audit, Linearized, LinearPart, Part, row_norms
+from parsolve.barrier.smooth_part import SmoothPart
 from parsolve.constraints import Checked, CheckedLinear, CheckedSmooth
 from parsolve.data import Block
 from parsolve.linalg.scaling import even_metric

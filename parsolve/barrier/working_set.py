@@ -46,9 +46,9 @@ _LEADING_EACH = 4  # rows for each unknown that HiGHS gets first
 _TALL = 10  # rows for each unknown up to which HiGHS gets all at once
 _WORTH_HOLDING = 4  # times the sample; on fewer rows, one barrier solve on all is faster than several on some
 _NEAR = 100  # times tol: the relative distance from the rows within which a point is worth judging
-_MOST_SETBACKS = 3
-_MOST_ROUNDS = 50
-_MOST_STEPS = 200  # of the barrier on a working set
+_MOST_SETBACKS = 3  # rounds without a verdict on the working set, which more rows may mend
+_MOST_ROUNDS = 50  # ten times as many as usual; by then the rows that come in are violated only by rounding
+_MOST_STEPS = 200  # of the barrier on a working set, which leaves time for its second start
 _UNDECIDED = "HiGHS found no evidence that passes the check. Loosen tol, or rescale the rows and unknowns."
 
 
@@ -93,7 +93,9 @@ class WorkingSet(Minimizer[Candidate]):
     def restore(self, saved: dict[str, Any]) -> Candidate:
         if "rows" not in saved:
             return self._following(self._on_all_rows.restore(saved))
-        return replace(WorkingState(**self._fields(saved)), inner=Inner(saved["inner"]))
+        state = WorkingState(**self._fields(saved))
+        # The sample of a wide program is larger if the same rows now come in a sparse matrix.
+        return replace(state, inner=Inner(state.inner), rows=joined(state.rows, self._sample))
 
     def _following(self, state: PathState) -> PathState:
         self.problem = self._on_all_rows.problem
