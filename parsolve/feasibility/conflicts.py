@@ -47,16 +47,16 @@ def shares_of(conflict: Sequence[Conflict], names: Names, block_count: int) -> l
         ]
         return sorted(shares, key=lambda share: -share.share)
     (block,), shares = conflict, []
+    labels = [names.row(row) for row in block.rows]
+    stems = [_NUMBERING.sub("", label) or "row" for label in labels]
+    if len(labels) <= MOST_LISTED or len(set(stems)) == 1:
+        stems = labels
     for side, on_side in ("upper", block.multipliers > 0), ("lower", block.multipliers < 0):
         groups: dict[str, list[int]] = {}
         for place in np.flatnonzero(on_side).tolist():
-            name = names.row(block.rows[place])
-            stem = name if len(block.rows) <= MOST_LISTED else _NUMBERING.sub("", name)
-            groups.setdefault(stem or "row", []).append(place)
+            groups.setdefault(stems[place], []).append(place)
         for stem, places in groups.items():
-            what = (
-                names.row(block.rows[places[0]]) if len(places) == 1 else _counted(stem, block.rows[places])
-            )
+            what = labels[places[0]] if len(places) == 1 else _counted(stem, block.rows[places])
             weight = np.abs(block.multipliers[places]).sum()
             shares.append(Share(f"{what}, {side} side", weight / total, block.violations[places].max()))
     return sorted(shares, key=lambda share: -share.share)

@@ -27,6 +27,7 @@ _TIGHTEST, _LAST_PIVOTS = 1e-10, 2000  # for mending a solution that is all but 
 _POLISHES, _MENDS = 12, 4  # tries at mending x, and y
 _FAINT = 1e-4  # of the distance to the farthest row; rows that conflict by less make a poor certificate
 _STRAY = 1e-14  # of the largest weighted multiplier; a smaller one is HiGHS's rounding
+_SMALL = 40_000  # entries; up to here a least violating x is worth a solve of its own, after the proof
 _PIVOTS_PER_ROW = 3  # the simplex method seldom needs more, unless it is lost
 
 
@@ -56,7 +57,11 @@ class Elastic:
             reduced = plain.reduced()
             if reduced is Outcome.INFEASIBLE:  # so plain a conflict is soon found by the simplex method
                 found = plain.solve(most_iterations=_PIVOTS_PER_ROW * len(self.held.lower))
-                return self._answer(None, plain.farkas_ray() if found.outcome is reduced else None)
+                ray, is_small = (
+                    plain.farkas_ray() if found.outcome is reduced else None,
+                    self.held.A.nnz <= _SMALL,
+                )
+                return self._answer(self._least_violation(self.held, self.units).x if is_small else None, ray)
             if reduced is Outcome.STOPPED:
                 return Answer()
             if isinstance(reduced, Outcome):
