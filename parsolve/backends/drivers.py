@@ -1,7 +1,7 @@
 """The processes that drive a solve by running its method, and how they stay in agreement."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar, TypeVarTuple
 
 T = TypeVar("T")
@@ -36,10 +36,9 @@ class Drivers:
         """Each rank's `value`. Not for inner loops."""
         return [value]
 
-    @contextmanager
-    def together(self) -> Iterator[None]:
+    def together(self) -> AbstractContextManager[None]:
         """An error in this block on any rank is raised on all. The block must hold nothing collective."""
-        yield
+        return nullcontext()
 
     @property
     def leads(self) -> bool:

@@ -105,7 +105,7 @@ class Team(Inputs, ABC):
 
     def _ranges(self, group: Group, count: int) -> list[tuple[int, int, int]]:
         """(shard, start, stop) for each part of `group`, in row order."""
-        spans = list(pairwise(self._cuts(group, count)))
+        spans = list(pairwise(self._cuts(group, count).tolist()))
         return [(i * count // len(spans), *rows) for i, rows in enumerate(spans)]
 
     def _cuts(self, group: Group, count: int) -> np.ndarray:

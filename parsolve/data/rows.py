@@ -4,6 +4,7 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from math import prod
 from typing import Protocol, TypeAlias, TypeGuard, runtime_checkable
 
@@ -185,6 +186,7 @@ class ArrayRows(Rows):
         )
 
 
+@lru_cache
 def float_type(dtype: np.dtype) -> np.dtype:
     """The type in which kernels get numbers stored as `dtype`."""
     return np.dtype(np.float32 if np.can_cast(dtype, np.float32) else np.float64)

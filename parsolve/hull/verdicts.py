@@ -168,6 +168,8 @@ class NearMisses:
 
     def advice(self, answers: Answers, scaling: Scaling, stretched: bool) -> str:
         """Sentences for the message. `stretched` says whether the solver measured in stretched columns."""
+        if not (answers.verdicts == OUTSIDE).any():
+            return ""
         notes = self._on_values(answers, scaling, stretched), self._on_narrow_columns(answers, scaling)
         return " ".join(filter(None, notes))
 

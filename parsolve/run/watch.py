@@ -62,13 +62,18 @@ class Watch:
         now = perf_counter()
         if self._job is not None and not self.warned and now >= self._next_look:
             self.warned, self._next_look = self._job.stop_is_asked(), now + _LOOK_EVERY
-        return (
-            (self.warned or bool(self._signals)) * Alarm.SIGNAL.value
-            | (now >= self.deadline) * Alarm.TIME.value
-            | self._stopped_by_callback * Alarm.CALLBACK.value
-            | (now >= self._next_save) * Alarm.SAVE.value
-            | (now >= self._next_copy) * Alarm.COPY.value
-        )
+        raised = 0
+        if self.warned or self._signals:
+            raised |= Alarm.SIGNAL
+        if now >= self.deadline:
+            raised |= Alarm.TIME
+        if self._stopped_by_callback:
+            raised |= Alarm.CALLBACK
+        if now >= self._next_save:
+            raised |= Alarm.SAVE
+        if now >= self._next_copy:
+            raised |= Alarm.COPY
+        return int(raised)
 
     def deliver_warning(self) -> None:
         """Count the job's warning as the signal that it stands for, which the program may handle too."""

@@ -239,10 +239,10 @@ class WorkingSet(BatchMethod[S]):
         """Close those of the consecutive `items` that the proposals decide."""
         (found, rows, heights), places = proposals, slice(items[0], items[-1] + 1)
         state.upper[places] = found.upper
-        bounds = (query_levels(found.planes) - heights) * found.gains
-        outside = separate(state, places, found.planes, heights) & self._suffices(
-            state, places, found, bounds
-        )
+        outside = separate(state, places, found.planes, heights)
+        if outside.any():
+            bounds = (query_levels(found.planes) - heights) * found.gains
+            outside &= self._suffices(state, places, found, bounds)
         verdicts = np.where(found.distances <= self.target, INSIDE, outside * OUTSIDE)
         if self.exclude is not None:
             verdicts[((rows == self.exclude[places, None]) & (found.weights > 0)).any(axis=1)] = OPEN
