@@ -21,7 +21,7 @@ VectorOrNone = np.ndarray | None
 _signed = cast(Callable[[object], int], np.int64)
 
 _TILE_ENTRIES = 8192  # a tile is still in the cache when its violated rows are visited again
-_AHEAD = 6  # rows
+_AHEAD, _ENTRIES_AHEAD = 6, 384  # rows and entries: about what is worked on while memory answers
 _RARELY = 8  # a sweep screens while it moves x at fewer than one row in this many, and a few more
 
 
@@ -46,9 +46,18 @@ def _next_four(indices: Vector, heads: VectorOrNone, k: U, column: int) -> tuple
 
 @inline
 def _product(
-    indptr: VectorOrNone, indices: VectorOrNone, heads: VectorOrNone, data: Vector, i: Index, x: Vector
+    indptr: VectorOrNone,
+    indices: VectorOrNone,
+    heads: VectorOrNone,
+    data: Vector,
+    i: Index,
+    x: Vector,
+    ahead: U,
 ) -> float:
-    """a·x for row i. Four sums go side by side, since each addition has to wait for the one before."""
+    """a·x for row i, while the entries that lie `ahead` by that many are fetched into the cache.
+
+    Four sums go side by side, since each addition has to wait for the one before.
+    """
     k, last = entries_of(indptr, i, U(len(x)))
     s0, s1, s2, s3 = 0.0, 0.0, 0.0, 0.0
     if indices is None:
@@ -57,16 +66,19 @@ def _product(
     else:
         j = 0 if heads is None else _signed(heads[i])
         while k + U(4) <= last:
+            prefetch(data, k + ahead)
+            prefetch(indices, k + ahead)
             j0, j1, j2, j = _next_four(indices, heads, k, j)
             s0 += data[k] * x[U(j0)]
             s1 += data[k + U(1)] * x[U(j1)]
             s2 += data[k + U(2)] * x[U(j2)]
             s3 += data[k + U(3)] * x[U(j)]
             k += U(4)
-        while k < last:
-            j = _next_column(indices, heads, k, j)
-            s0 += data[k] * x[U(j)]
-            k += U(1)
+        for _ in range(3):  # a loop up to `last` would be unrolled, and its branches mispredicted
+            if k < last:
+                j = _next_column(indices, heads, k, j)
+                s0 += data[k] * x[U(j)]
+                k += U(1)
     return (s0 + s1) + (s2 + s3)
 
 
@@ -95,10 +107,11 @@ def _add_row(
             x2, x3 = x[U(j2)] + factor * data[k + U(2)], x[U(j)] + factor * data[k + U(3)]
             x[U(j0)], x[U(j1)], x[U(j2)], x[U(j)] = x0, x1, x2, x3
             k += U(4)
-        while k < last:
-            j = _next_column(indices, heads, k, j)
-            x[U(j)] += factor * data[k]
-            k += U(1)
+        for _ in range(3):
+            if k < last:
+                j = _next_column(indices, heads, k, j)
+                x[U(j)] += factor * data[k]
+                k += U(1)
 
 
 @inline
@@ -145,7 +158,7 @@ def proximity(
                 _prefetch_row(indptr, indices, data, rows[place + U(_AHEAD)], U(len(x)))
             i = rows[place]
             product, low, high = (
-                _product(indptr, indices, heads, data, i, x),
+                _product(indptr, indices, heads, data, i, x, U(_ENTRIES_AHEAD)),
                 entry(lower, i),
                 entry(upper, i),
             )
@@ -193,15 +206,18 @@ def sweep(
     gain, worst, drift = 0.0, 0.0, 0.0 if screening else np.inf
     for visited in range(runs):
         start, present = present * run, (present + stride) % runs
-        _prefetch_row(indptr, indices, data, U(present * run), n)
-        for i in range(U(start), U(min(start + run, m))):
+        stop = U(min(start + run, m))
+        (_, end), (following, _) = entries_of(indptr, stop - U(1), n), entries_of(indptr, U(present * run), n)
+        for i in range(U(start), stop):
+            first, last = entries_of(indptr, i, n)
+            ahead = U(_ENTRIES_AHEAD) + (U(0) if first + U(_ENTRIES_AHEAD) < end else following - end)
             if drift < np.inf:
                 if i + U(_AHEAD) < U(m) and not travelled + drift < safe_until[i + U(_AHEAD)]:
                     _prefetch_row(indptr, indices, data, i + U(_AHEAD), n)
                 if travelled + drift < safe_until[i]:
                     continue
             product, low, high = (
-                _product(indptr, indices, heads, data, i, y),
+                _product(indptr, indices, heads, data, i, y, ahead),
                 entry(lower, i),
                 entry(upper, i),
             )
@@ -218,7 +234,6 @@ def sweep(
             if moves * _RARELY > visited * run + 256:
                 drift = np.inf
             if len(metric) or drift < np.inf:
-                first, last = entries_of(indptr, i, n)
                 j = 0 if heads is None else _signed(heads[i])
                 for k in range(first, last):
                     j = _signed(k - first) if indices is None else _next_column(indices, heads, k, j)
