@@ -1,7 +1,7 @@
 """Threads of this process, over views of the caller's arrays."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import wait
 from functools import cached_property
 from itertools import pairwise
 from time import perf_counter
@@ -15,7 +15,7 @@ from parsolve.backends.fields import Field, Layout
 from parsolve.backends.shards import Answer, Arrays, Call, Group, Holding, Plan, Shards
 from parsolve.backends.spread import Args, Mark, NearSpace, Space, Values
 from parsolve.backends.team import Team
-from parsolve.backends.threads import usable_cores
+from parsolve.backends.threads import Pool, usable_cores
 from parsolve.data import RowBlocks, StackOrder
 
 T = TypeVar("T")
@@ -35,9 +35,9 @@ class LocalTeam(Team):
         self._asked = workers is not None
 
     @cached_property
-    def _pool(self) -> ThreadPoolExecutor:
+    def _pool(self) -> Pool:
         """Made on first use, since a small solve needs none."""
-        return ThreadPoolExecutor(max(1, self.size - 1), "parsolve")
+        return Pool(max(1, self.size - 1))
 
     def map(self, function: Callable[[T], Arrays], items: Sequence[T]) -> list[Arrays]:
         results: list[Arrays] = [()] * len(items)
@@ -52,6 +52,8 @@ class LocalTeam(Team):
 
     def in_threads(self, function: Callable[[T], R], items: Sequence[T]) -> list[R]:
         """`function` of each item at once: the first on this thread, the others on the pool."""
+        if len(items) > 1:
+            self._pool.keep_apart()
         others = [self._pool.submit(function, item) for item in items[1:]]
         try:
             return [*map(function, items[:1]), *(other.result() for other in others)]

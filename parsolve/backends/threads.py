@@ -1,10 +1,13 @@
-"""How many threads a process may use, and the cap on BLAS that keeps it to that."""
+"""How many threads a process may use, where they run, and the cap on BLAS that keeps it to that."""
 
+import ctypes
 import os
+import sys
 import threading
 from collections.abc import Collection, Iterator
-from contextlib import ExitStack, contextmanager
-from functools import lru_cache
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache, lru_cache
 from importlib import import_module
 
 from threadpoolctl import ThreadpoolController
@@ -25,6 +28,33 @@ def usable_cores() -> int:
     """How many cores this process may run on, or OMP_NUM_THREADS if that is fewer."""
     cores, asked = len(allowed_cores()), os.environ.get("OMP_NUM_THREADS", "")
     return max(1, min(cores, int(asked))) if asked.isdecimal() else cores
+
+
+class Pool(ThreadPoolExecutor):
+    """Threads that work beside the one that submits to them.
+
+    Linux may wake a thread on the core of its waker, unless it sees another that is quite idle. A pass of a
+    few milliseconds is then over before the two are parted, and gains nothing. MPI ranks never sleep, so they
+    are spared that. These threads are kept off the submitter's core, if there are cores enough.
+    """
+
+    def __init__(self, count: int) -> None:
+        self._ids: list[int] = []
+        super().__init__(count, "parsolve", lambda ids: ids.append(threading.get_native_id()), (self._ids,))
+        self._cores, self._placed = set(allowed_cores()), (0, -1)
+        self._has_room = sys.platform == "linux" and count < len(self._cores)
+
+    def keep_apart(self) -> None:
+        if self._has_room and (present := (len(self._ids), core := _libc().sched_getcpu())) != self._placed:
+            self._placed = present
+            for thread in self._ids:
+                with suppress(OSError):  # the job's cores have changed
+                    os.sched_setaffinity(thread, self._cores - {core})
+
+
+@cache
+def _libc() -> ctypes.PyDLL:
+    return ctypes.PyDLL(None)
 
 
 @contextmanager

@@ -1,11 +1,15 @@
 """The verbs of `Shards` equal their serial expressions, on every backend."""
 
+import os
+import sys
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 import parsolve as ps
 from parsolve.backends import Group, Least, Max, Min, Sum, open_team
+from parsolve.backends.local import LocalTeam
 
 A = np.random.default_rng(0).normal(size=(11, 3))
 
@@ -100,3 +104,12 @@ def test_a_dask_array_is_used_in_its_chunks(client):
     found = verbs(da.from_array(A, chunks=(3, 2)), backend=client)
     np.testing.assert_allclose(found[1], A @ np.arange(1.0, 4.0))
     assert found[-1] == verbs(A, backend="local")[-1]
+
+
+@pytest.mark.skipif(sys.platform != "linux" or len(os.sched_getaffinity(0)) < 2, reason="needs two cores")
+def test_the_pool_keeps_off_one_core_and_leaves_the_caller_free():
+    cores = os.sched_getaffinity(0)
+    with LocalTeam(2) as team:
+        masks = [team.in_threads(os.sched_getaffinity, [0, 0]) for _ in range(2)]
+    callers, pools = masks[-1]
+    assert callers == cores and len(cores - pools) == 1
