@@ -29,7 +29,7 @@ def standard(block: Block, name: str, *, keep_dtype: bool = False, any_order: bo
         read_only(np.ascontiguousarray(a, dtype=index)) for a in (matrix.indices, matrix.indptr)
     )
     view = csr_view(data, indices, indptr, matrix.shape[1])
-    found = _inspect(indptr, indices, matrix.shape[1])
+    found = _inspect(indptr, indices.view(f"u{indices.itemsize}"), matrix.shape[1])
     if found == _BROKEN:
         raise InputError(f"{name} is not a valid CSR matrix: its indices point outside it; build it again")
     if found == _DISORDERED and (not any_order or _has_repeats(indptr, indices, matrix.shape[1])):
@@ -100,14 +100,15 @@ def checksum(block: Block, start: int) -> int:
 
 @kernel
 def _inspect(indptr: np.ndarray, indices: np.ndarray, columns: int) -> int:
-    """The pointers must be known to be sound."""
-    least, most, descents = 0, -1, 0
-    for k in range(indptr[-1]):
-        least, most = min(least, indices[k]), max(most, indices[k])
-    if least < 0 or most >= columns:
-        return _BROKEN
+    """The pointers must be known to be sound. The indices are unsigned, so a negative one is huge."""
+    if indptr[-1] == 0:
+        return _SOUND
+    most, descents, later = indices[0], 0, indices[1:]
     for k in range(indptr[-1] - 1):
-        descents += indices[k + 1] <= indices[k]
+        most = max(most, later[k])
+        descents += later[k] <= indices[k]
+    if most >= columns:
+        return _BROKEN
     for i in range(1, len(indptr) - 1):  # a descent between two rows is no disorder
         if 0 < indptr[i] < indptr[i + 1]:
             descents -= indices[indptr[i]] <= indices[indptr[i] - 1]

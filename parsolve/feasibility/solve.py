@@ -20,8 +20,8 @@ from parsolve.feasibility.verdicts import violations_in
 from parsolve.run import Options, Run, Status, collective
 
 TOL = 1e-6
-_AUTO_VECTORS, _PLAIN_VECTORS = 28, 3
-"""The vectors of the unknowns that "auto" keeps, mostly as its history, and that any other method does."""
+_AUTO_VECTORS, _PLAIN_VECTORS = 7, 3
+"""The fewest vectors of the unknowns that "auto" spreads, and any other method. A hard problem takes more."""
 _WITH_ALLOWANCES = "auto", "pps", "ppsa"
 _BLOCKS_NAMED = 6
 
