@@ -11,6 +11,7 @@ import sys
 import tempfile
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from itertools import count
 from pathlib import Path
 from time import perf_counter, sleep, thread_time
 from typing import Any
@@ -23,7 +24,7 @@ from benchmarks.harness import DATA, Contestant, peak_bytes, race, report
 from benchmarks.systems import band, load
 
 NAMES, RANKS = ("band", "ct-512"), (1, 2, 4, 8, 16, 32)
-ITERATIONS = 8
+ITERATIONS = 12
 MEASURED = DATA / "scaling.json"
 """The figures for each number of ranks, which `benchmarks.model` builds on."""
 
@@ -39,7 +40,7 @@ def own_rows(name: str, backend: str) -> ps.Linear:
 class Stopwatch:
     """Times each step of a feasibility method: on the clock, and in this thread's CPU time outside MPI."""
 
-    def __init__(self, backend: str) -> None:
+    def __init__(self, backend: str, folder: str = "") -> None:
         from parsolve.feasibility.method import Feasibility
 
         self.seconds: list[float] = []
@@ -58,13 +59,22 @@ class Stopwatch:
         if backend == "mpi":
             from parsolve.backends.mpi import in_step, spread
 
-            in_step.allreduce = self.apart(in_step.allreduce)
+            in_step.allreduce = self.apart(in_step.allreduce, folder)
             spread.MpiSpace._exchange = self.apart(spread.MpiSpace._exchange)
 
-    def apart(self, function: Callable[..., None]) -> Callable[..., None]:
-        def call(*args: Any) -> None:
+    def apart(self, function: Callable[..., None], folder: str = "") -> Callable[..., None]:
+        """With a `folder`, ranks sleep until all have come. MPI's polling would slow those at work."""
+        calls = count(1)
+
+        def call(comm: Any, *args: Any) -> None:
             began = thread_time()
-            function(*args)
+            if folder:
+                with open(Path(folder) / "arrivals", "ab", buffering=0) as arrivals:
+                    arrivals.write(b".")
+                    due = next(calls) * comm.size
+                    while os.fstat(arrivals.fileno()).st_size < due:
+                        sleep(0.001 * comm.size)
+            function(comm, *args)
             self.inside_mpi += thread_time() - began
 
         return call
@@ -81,11 +91,11 @@ def iteration(name: str, backend: str = "local", workers: int = 1, meet: str = "
     return {"seconds": statistics.median(watch.seconds[1:])}
 
 
-def rank_figures() -> dict[str, Any]:
+def rank_figures(folder: str) -> dict[str, Any]:
     """Of a quasi-Newton iteration, the stage that serves any number of ranks."""
     from parsolve.feasibility import sweeps
 
-    sweeps.suits, watch, figures = lambda problem: False, Stopwatch("mpi"), {}
+    sweeps.suits, watch, figures = lambda problem: False, Stopwatch("mpi", folder), {}
     for name in NAMES:
         watch.cpu.clear()
         ps.feasible_point(own_rows(name, "mpi"), max_iter=ITERATIONS, backend="mpi")
@@ -166,7 +176,12 @@ def memory() -> None:
 
 def many_ranks() -> None:
     print("the greatest CPU time and bytes sent of a rank, in a quasi-Newton iteration")
-    found = race({f"{ranks} ranks": Contestant(rank_figures, ranks=ranks) for ranks in RANKS}, rounds=1)
+    found = {}
+    for ranks in RANKS:
+        with tempfile.TemporaryDirectory() as folder:
+            found |= race(
+                {f"{ranks} ranks": Contestant(rank_figures, {"folder": folder}, ranks=ranks)}, rounds=1
+            )
     MEASURED.write_text(json.dumps(dict(zip(RANKS, found.values(), strict=True))))
     for name in NAMES:
         share = found["16 ranks"][f"{name} cpu"] / found["1 ranks"][f"{name} cpu"]

@@ -65,3 +65,7 @@ class Columns:
         """Add these entries of the whole vector `term` to `vector`."""
         for place, _ in self._pieces():
             vector[place] += term[place]
+
+    def clear(self, vector: np.ndarray) -> None:
+        for place, _ in self._pieces():
+            vector[place] = 0

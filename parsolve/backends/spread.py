@@ -125,6 +125,7 @@ class NearSpace(Space):
         """`held` has the first part of each shard in this process. Without `mark`, each touches all."""
         super().__init__(shards, n)
         self._numbers = {id(part): number for number, part in enumerate(held)}
+        self._sums: dict[int, np.ndarray] = {}
         self.touched = [Columns.all(n)] * len(held)
         if mark is not None:
 
@@ -143,22 +144,36 @@ class NearSpace(Space):
         is_pass: bool = True,
         changes: bool = False,
     ) -> tuple[Any, ...]:
-        fetched = [self._fetch(arg.owned) if isinstance(arg, Spread) else arg for arg in args]
+        # The usual pass takes one vector and gives one, and keeps neither.
+        is_usual = not changes and sums <= 1 and sum(isinstance(arg, Spread) for arg in args) == 1
+        fetched = [self._fetch(arg.owned, is_usual) if isinstance(arg, Spread) else arg for arg in args]
         terms: list[list[np.ndarray]] = [[] for _ in self.touched]
 
         @wraps(function)
         def on_shard(parts: list[object]) -> Values:
             number = self._numbers[id(parts[0])]
-            terms[number] = [np.zeros(self.n) for _ in range(sums)]
+            terms[number] = [self._zeros(number, is_usual) for _ in range(sums)]
             return function(Shard(parts, self.touched[number], terms[number]), *fetched)
 
         values = self.shards.reduce(on_shard, into=into, is_pass=is_pass, as_list=True)
         fetched.clear()
         return (*(self._add_up([shard.pop(0) for shard in terms]) for _ in range(sums)), *values)
 
-    def _fetch(self, owned: np.ndarray) -> np.ndarray:
+    def _fetch(self, owned: np.ndarray, may_reuse: bool) -> np.ndarray:
         """A vector of full length that is valid on the touched columns."""
         return owned
+
+    def _zeros(self, shard: int, may_reuse: bool) -> np.ndarray:
+        """For a shard's sum. The first shard's becomes the total, so it is always new."""
+        return self._reused_zeros(shard) if may_reuse and shard else np.zeros(self.n)
+
+    def _reused_zeros(self, shard: int) -> np.ndarray:
+        """A new vector would cost a page fault, or the clearing, for more than the touched entries."""
+        if shard in self._sums:
+            self.touched[shard].clear(self._sums[shard])
+        else:
+            self._sums[shard] = np.zeros(self.n)
+        return self._sums[shard]
 
     def _add_up(self, terms: list[np.ndarray]) -> np.ndarray:
         """The owned slice of the sum of all shards' vectors, given those of the shards here."""

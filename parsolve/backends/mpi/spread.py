@@ -6,6 +6,7 @@ datatypes point into the vectors themselves.
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
+from functools import cached_property
 from itertools import pairwise
 from math import prod
 from typing import Any
@@ -37,19 +38,20 @@ class MpiSpace(NearSpace):
         edges = np.arange(team.comm.size + 1) * n // team.comm.size
         self._layout = np.diff(edges), edges[:-1]
         self.owned = slice(*edges[team.comm.rank : team.comm.rank + 2].tolist())
-        touched = self.touched[0] if held else Columns(np.empty((0, 2), dtype=np.int64))
+        nothing = Columns(np.empty((0, 2), dtype=np.int64))
+        touched = self.touched[0] if held else nothing
         wanted = [touched.within(*span) for span in pairwise(edges.tolist())]
         self._served = [
             Columns(runs - self.owned.start) for runs in team.comm.alltoall([c.runs for c in wanted])
         ]
         """For each rank, the entries of the owned slice that it touches."""
         self._wanted_types, self._served_types = map(self._datatypes, (wanted, self._served))
+        # A rank's sums for its own slice stay where they are, and the others' arrive packed.
+        wanted[team.comm.rank] = self._served[team.comm.rank] = nothing
         self._ends = np.cumsum([columns.size for columns in self._served]).tolist()
-        self._packed_types = self._datatypes(
-            [Columns(np.array([span])) for span in pairwise([0, *self._ends])]
-        )
-        others = [rank for rank in range(team.comm.size) if rank != team.comm.rank]
-        self.sent_in_a_pass = 8 * sum(wanted[rank].size + self._served[rank].size for rank in others)
+        packed = [Columns(np.array([span])) for span in pairwise([0, *self._ends])]
+        self._returned_types, self._packed_types = map(self._datatypes, (wanted, packed))
+        self.sent_in_a_pass = 8 * sum(columns.size for columns in (*wanted, *self._served))
         """The bytes that this rank sends to fetch one vector and to add up another."""
 
     def _datatypes(self, columns: Sequence[Columns]) -> _Types:
@@ -66,16 +68,22 @@ class MpiSpace(NearSpace):
     def _exchange(self, sent: np.ndarray, sent_types: _Types, received: np.ndarray, types: _Types) -> None:
         self._comm.Alltoallw([sent, *sent_types], [received, *types])
 
-    def _fetch(self, owned: np.ndarray) -> np.ndarray:
-        self._exchange(owned, self._served_types, vector := np.zeros(self.n), self._wanted_types)
+    @cached_property
+    def _fetched(self) -> np.ndarray:
+        return np.zeros(self.n)
+
+    def _fetch(self, owned: np.ndarray, may_reuse: bool) -> np.ndarray:
+        vector = self._fetched if may_reuse else np.zeros(self.n)
+        self._exchange(owned, self._served_types, vector, self._wanted_types)
         return vector
 
+    def _zeros(self, shard: int, may_reuse: bool) -> np.ndarray:
+        return self._reused_zeros(shard) if may_reuse else np.zeros(self.n)
+
     def _add_up(self, terms: list[np.ndarray]) -> np.ndarray:
-        received = np.empty(self._ends[-1])
-        self._exchange(
-            terms.pop() if terms else np.empty(0), self._wanted_types, received, self._packed_types
-        )
-        total = np.zeros(self.size)
+        mine, received = terms.pop() if terms else np.zeros(self.n), np.empty(self._ends[-1])
+        self._exchange(mine, self._returned_types, received, self._packed_types)
+        total = mine[self.owned].copy()
         with np.errstate(all="ignore"):  # in the order of the ranks, so that a rerun has the same bits
             for columns, packed in zip(self._served, np.split(received, self._ends[:-1]), strict=True):
                 columns.add(packed, total)
