@@ -11,11 +11,13 @@ from benchmarks.systems import TOLERANCES, load
 
 
 def iteration(name: str, **backend: Any) -> dict[str, Any]:
-    """The mean over a whole solve. Early iterations cost more, since more rows are violated."""
+    """The mean over the first 200. Early iterations cost more, since more rows are violated."""
     system, clock = ps.Linear(*load(name)), []
     options = {"method": "ppsa", "tol": TOLERANCES[name], **backend}
     ps.feasible_point(system, max_iter=2, **options)
-    ps.feasible_point(system, callback=lambda progress: clock.append(progress.seconds), **options)
+    ps.feasible_point(
+        system, max_iter=200, callback=lambda progress: clock.append(progress.seconds), **options
+    )
     steps = np.diff(clock)
     return {"seconds": steps.mean(), "first ten": steps[:10].mean(), "iterations": len(clock)}
 
