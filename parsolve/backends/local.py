@@ -22,7 +22,6 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _ENTRIES_PER_THREAD = 100_000  # about 0.1 ms of a pass
-_UNKNOWNS_PER_THREAD = 2  # times SPREAD_FROM: waking a thread costs more than a collective
 _WORTH_A_THREAD = 1e-4  # seconds; waking a thread takes about half of that
 
 
@@ -63,7 +62,7 @@ class LocalTeam(Team):
 
     def space(self, shards: Shards, n: int, mark: Mark | None = None, *, may_spread: bool = True) -> Space:
         assert isinstance(shards, LocalShards)
-        threads = min(shards.count, n // (_UNKNOWNS_PER_THREAD * spread.SPREAD_FROM)) if may_spread else 1
+        threads = min(shards.count, n // spread.SPREAD_FROM) if may_spread else 1
         return LocalSpace(shards, n, mark, max(1, threads))
 
     def _build(self, blocks: RowBlocks, name: str, ndim: int | None) -> BuiltRows:

@@ -27,8 +27,8 @@ Values = Sequence[ArrayLike]
 Mark = Callable[[Any, np.ndarray], None]
 """`mark(part, mask)` sets the entries of the unknowns that the part's rows touch."""
 
-SPREAD_FROM = 10_000
-"""With fewer unknowns, the three collectives of a spread pass cost more than the replicated work."""
+SPREAD_FROM = 30_000
+"""With fewer unknowns, the collectives of a spread pass, or waking threads, cost more than they save."""
 
 
 @dataclass(frozen=True)
