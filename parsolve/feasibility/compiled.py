@@ -20,7 +20,6 @@ _NARROWED_FROM = 100  # entries for each unknown, from which shorter indices alo
 _RUNS, _FEWEST_RUNS = 768, 256
 _RUN_BYTES = np.array([32_768, 262_144])
 _GOLDEN = (np.sqrt(5) - 1) / 2  # steps of this share of all runs keep each far from those just before it
-_HUGE_PAGE = 2**18  # numbers
 _NO_METRIC = np.empty(0)
 
 _Arguments = tuple[
@@ -60,17 +59,15 @@ class CompiledRows:
         """See `kernels.proximity`."""
         if (numbering := self._grid or self._narrow) is None:
             return kernels.proximity(*self._arguments(None, weights, x), x, v)
-        own, terms = self._buffers
-        x.take(numbering.occupants, out=own, mode="clip")
-        terms[:] = 0
-        found = kernels.proximity(*self._arguments(numbering, weights, own), own, terms)
-        v += terms.take(numbering.places, out=own[: self.n], mode="clip")
+        x, terms = x.take(numbering.occupants), np.zeros(len(numbering.occupants))
+        found = kernels.proximity(*self._arguments(numbering, weights, x), x, terms)
+        v += terms.take(numbering.places)
         return found
 
     def sweep(self, weights: np.ndarray, y: np.ndarray, overshoot: float) -> tuple[float, float]:
         """See `kernels.sweep`. Its passes are too few to repay a numbering, unless there is a grid."""
         numbering = self._grid
-        own = y if numbering is None else y.take(numbering.occupants, out=self._buffers[0], mode="clip")
+        own = y if numbering is None else y.take(numbering.occupants)
         rows = self._arguments(numbering, weights, own)
         found = kernels.sweep(*rows, self._last_x, own, self._sweep_metric, overshoot, *self._order)
         if numbering is not None:
@@ -103,15 +100,6 @@ class CompiledRows:
         if indptr is None or indices is None or len(indices) < max(_NARROWED_FROM * self.n, 2**20):
             return None
         return renumber(indptr, indices, self.n, None)
-
-    @cached_property
-    def _buffers(self) -> np.ndarray:
-        """Two vectors in the numbering. Rows reach all over them, so long ones should lie on huge pages."""
-        numbering = self._grid or self._narrow
-        size = len(numbering.occupants) if numbering else 0
-        page = _HUGE_PAGE if 8 * size >= _HUGE_PAGE else 1
-        memory = np.empty(2 * size + 2 * page)  # NumPy asks for huge pages from two of them on
-        return memory[-memory.ctypes.data // 8 % page :][: 2 * size].reshape(2, size)
 
     @cached_property
     def _sweep_metric(self) -> np.ndarray:
