@@ -85,7 +85,8 @@ class Sweeps(Stage[SweepMemory]):
         memory.x, memory.depths = x, memory.depths - memory.gram @ multipliers
         # Where the last sweep's rate promises the tolerance, the check comes first, and may save a sweep.
         if before * min(1, before / memory.earlier_worst) <= self.tol and problem.holds_at(inside, self.tol):
-            state.move(inside, state.at_x._replace(worst=0.0))
+            worst = float(problem.worst_rows(inside).violations.max(initial=0))
+            state.move(inside, state.at_x._replace(worst=worst))
             return True
         memory.earlier_worst = before
         self._sweep(state, memory, inside)

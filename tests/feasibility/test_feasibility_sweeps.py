@@ -35,6 +35,15 @@ def test_no_sweep_moves_away_from_a_feasible_point(workers):
     assert (np.diff([np.linalg.norm(progress.x - inside) for progress in seen]) < 0).all()
 
 
+@pytest.mark.parametrize("tol", [1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 1e-4])
+def test_the_last_progress_report_does_not_claim_an_exact_point(tol):
+    """It is measured, or is the last sweep's estimate."""
+    (A, lower, upper), seen = scan(40, 60), []
+    r = ps.feasible_point(ps.Linear(A, lower, upper), tol=tol, workers=1, callback=seen.append)
+    violation = np.maximum(lower - A @ r.x, A @ r.x - upper).max()
+    assert violation > 0 and seen[-1].max_violation == pytest.approx(violation, rel=0.5)
+
+
 @pytest.mark.parametrize(("bounds", "share"), [((-np.inf, np.inf), 0.75), ((0, 1), 1)])
 def test_sweeps_need_fewer_passes_than_quasi_newton_steps(bounds, share):
     A, lower, upper = system = scan(40, 60)
