@@ -123,9 +123,6 @@ class SmallLP:
         self._cost_size = float(_power_of_two(np.abs(cost).max(initial=0) / largest))
         self._highs.changeColsCost(len(cost), _first(len(cost)), cost / self._cost_size)
 
-    def set_bounds(self, lo: np.ndarray, hi: np.ndarray) -> None:
-        self._highs.changeColsBounds(len(lo), _first(len(lo)), lo / self._units, hi / self._units)
-
     def set_sides(self, lower: np.ndarray, upper: np.ndarray) -> None:
         sizes = self._row_sizes
         self._highs.changeRowsBounds(len(sizes), _first(len(sizes)), lower / sizes, upper / sizes)
